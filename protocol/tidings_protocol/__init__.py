@@ -1,0 +1,1 @@
+"""The rules of Tidings, with no I/O. `node.Node` is the way in."""

@@ -1,0 +1,1 @@
+"""The simulator, workloads, experiments and testbeds of Tidings."""
