@@ -1,0 +1,79 @@
+"""The options that choose a workload, shared by every command that replays one."""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import fields
+from pathlib import Path
+from typing import Any, TypeVar
+
+import click
+
+from tidings_lab.workloads.spec import GENERATORS, MASTER_SHARE, WorkloadSpec
+
+T = TypeVar("T")
+
+MAX_ITEMS = 20_000_000
+
+
+class FiniteRange(click.FloatRange):
+    """A range that also refuses `nan`, which passes every comparison with a bound, and `inf`."""
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        number = super().convert(value, param, ctx)
+        if not math.isfinite(number):
+            self.fail(f"{value} is not a finite number.", param, ctx)
+        return number
+
+
+_OPTIONS = (
+    click.option(
+        "--workload", type=click.Choice(GENERATORS), help="What is read.  [default: zipf]"
+    ),
+    click.option(
+        "--items",
+        type=click.IntRange(1, MAX_ITEMS),
+        help="Items in the network.  [default: one for each peer; more for wikipedia]",
+    ),
+    click.option(
+        "--update-ratio",
+        type=FiniteRange(0, 100),
+        help="Updates for each read.  [default: 0.2; 0.055 for wikipedia]",
+    ),
+    click.option(
+        "--reads-per-cycle",
+        type=FiniteRange(0.001, 1_000_000),
+        help="[default: 1% of the peers, and at least 1]",
+    ),
+    click.option(
+        "--reads-per-comment",
+        type=FiniteRange(1, 10_000),
+        help="Mean size of the crowd after an update, for flash-crowd and for a trace that has "
+        "updates only.  [default: 75]",
+    ),
+    click.option(
+        "--master-share",
+        type=FiniteRange(0, 1, min_open=True),
+        default=MASTER_SHARE,
+        show_default=True,
+        help="Share of the peers that master items.",
+    ),
+    click.option(
+        "--trace",
+        type=click.Path(exists=True, dir_okay=False, path_type=Path),
+        help="Replay a WikiBench, MetaFilter, web server or CSV file, plain, gzipped or zipped.",
+    ),
+)
+
+
+def workload_options(command: Callable[..., T]) -> Callable[..., T]:
+    """Add the options to a command, which gets them as one argument, `workload: WorkloadSpec`."""
+
+    @functools.wraps(command)
+    def gather(*args: Any, **options: Any) -> T:
+        chosen = {field.name: options.pop(field.name) for field in fields(WorkloadSpec)}
+        return command(*args, workload=WorkloadSpec(**chosen), **options)
+
+    for option in reversed(_OPTIONS):
+        gather = option(gather)
+    return gather
