@@ -2,6 +2,7 @@
 
 import functools
 import math
+import sys
 from collections.abc import Callable
 from dataclasses import fields
 from pathlib import Path
@@ -38,7 +39,8 @@ _OPTIONS = (
     click.option(
         "--update-ratio",
         type=FiniteRange(0, 100),
-        help="Updates for each read.  [default: 0.2; 0.055 for wikipedia]",
+        help="Updates for each read; also adds them to a trace that has none.  "
+        "[default: 0.2; 0.055 for wikipedia; 0 for a trace]",
     ),
     click.option(
         "--reads-per-cycle",
@@ -62,6 +64,34 @@ _OPTIONS = (
         "--trace",
         type=click.Path(exists=True, dir_okay=False, path_type=Path),
         help="Replay a WikiBench, MetaFilter, web server or CSV file, plain, gzipped or zipped.",
+    ),
+    click.option(
+        "--columns",
+        metavar="ROLE=COLUMN,...",
+        help="Which columns of the trace hold the time, item, operation and peer, by name or by "
+        "number, as in time=CreationDate,item=2.",
+    ),
+    click.option(
+        "--time-format",
+        metavar="FORMAT",
+        help="How the trace's time column is spelled, as in '%d/%m/%Y %H:%M'.",
+    ),
+    click.option(
+        "--trace-operation",
+        type=click.Choice(["read", "update"]),
+        help="What the rows are, if no column says.  [default: update for comments on posts]",
+    ),
+    click.option(
+        "--trace-limit",
+        type=click.IntRange(1, sys.maxsize),
+        metavar="N",
+        help="Replay only the trace's earliest N entries.",
+    ),
+    click.option(
+        "--cycle-seconds",
+        type=FiniteRange(0, min_open=True),
+        help="Keep the trace's own timing, with this many of its seconds in a cycle.  "
+        "[default: keep only its order, at --reads-per-cycle]",
     ),
 )
 

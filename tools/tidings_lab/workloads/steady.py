@@ -5,7 +5,7 @@ and Daudjee. Only the law that picks the items differs.
 """
 
 from bisect import bisect
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import accumulate, count
 from random import Random
 
@@ -35,12 +35,19 @@ def steady(
     def events(random: Random) -> Iterator[Event]:
         # A stream of its own, so that runs which differ in the update ratio read the same items.
         update_random = Random(random.getrandbits(64))
-        updates = 0
-        for reads in count():
-            at_cycle = reads / reads_per_cycle
-            yield Event(at_cycle, Kind.READ, read(random))
-            while updates + 1 <= (reads + 1) * update_ratio:
-                updates += 1
-                yield Event(at_cycle, Kind.UPDATE, update(update_random))
+        reads = (Event(number / reads_per_cycle, Kind.READ, read(random)) for number in count())
+        return with_updates(reads, update, update_ratio, update_random)
 
     return Demand(items, events)
+
+
+def with_updates(
+    reads: Iterable[Event], update: Popularity, update_ratio: float, random: Random
+) -> Iterator[Event]:
+    """The reads, with updates spread evenly among them."""
+    updates = 0
+    for number, read in enumerate(reads, start=1):
+        yield read
+        while updates + 1 <= number * update_ratio:
+            updates += 1
+            yield Event(read.at_cycle, Kind.UPDATE, update(random))
