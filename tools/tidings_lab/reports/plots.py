@@ -1,0 +1,131 @@
+"""Plots as inline SVG. This is the only module that needs the `lab` extra.
+
+It draws on a bare `Figure`, so there is no pyplot state and no display to look for.
+"""
+
+import io
+from collections.abc import Iterator, Sequence
+from itertools import cycle
+from typing import Any
+
+import matplotlib
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter, PercentFormatter, StrMethodFormatter
+
+from tidings_lab.estimates import Estimate
+from tidings_lab.reports.model import BarPlot, LinePlot, Plot, Series, format_cell
+
+# Okabe and Ito's colours, which stay apart for colour-blind readers.
+_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
+_PUBLISHED_COLOURS = ("#444444", "#999999")
+_MARKERS = "os^vPX"
+_MAX_MARKED_POINTS = 30
+_WIDTH_INCHES = 5.8
+
+_STYLE: Any = {
+    "axes.axisbelow": True,
+    "axes.spines.right": False,
+    "axes.spines.top": False,
+    "font.size": 9.5,
+    "grid.color": "#e4e4e4",
+    "svg.fonttype": "none",
+    "text.parse_math": False,
+}
+
+
+def to_svg(plot: Plot, salt: str) -> str:
+    """The `<svg>` element. Plots on one page need different salts, to keep their ids apart."""
+    with matplotlib.rc_context(_STYLE), matplotlib.rc_context({"svg.hashsalt": salt}):
+        figure = Figure(figsize=(_WIDTH_INCHES, 3.8), layout="constrained")
+        axes = figure.add_subplot()
+        if isinstance(plot, LinePlot):
+            _draw_lines(axes, plot)
+        else:
+            figure.set_figheight(1.0 + 0.25 * _draw_bars(axes, plot))
+        if len(plot.series) > 1 and axes.get_legend_handles_labels()[0]:
+            figure.legend(loc="outside lower center", ncols=2, frameon=False)
+        text = io.StringIO()
+        metadata = dict.fromkeys(("Creator", "Date", "Format", "Type"))
+        figure.savefig(text, format="svg", metadata=metadata)
+    svg = text.getvalue()
+    return svg[svg.index("<svg") :]
+
+
+def _coloured(series: Sequence[Series]) -> Iterator[tuple[Series, dict[Any, Estimate], str]]:
+    ours, published = cycle(_COLOURS), cycle(_PUBLISHED_COLOURS)
+    for one in series:
+        points = {
+            x: y if isinstance(y, Estimate) else Estimate(y)
+            for x, y in one.points.items()
+            if y is not None
+        }
+        colour = next(published if one.published else ours)
+        if points:
+            yield one, points, colour
+
+
+def _draw_lines(axes: Axes, plot: LinePlot) -> None:
+    for (series, points, colour), marker in zip(_coloured(plot.series), cycle(_MARKERS)):
+        xs, means = list(points), [y.mean for y in points.values()]
+        marked = len(points) <= _MAX_MARKED_POINTS
+        axes.plot(
+            xs,
+            means,
+            label=_drawable(series.label),
+            color=colour,
+            linestyle="--" if series.published else "-",
+            marker=("D" if series.published else marker) if marked else "",
+            markersize=4.5,
+        )
+        if any(errors := [y.ci95 or 0 for y in points.values()]):
+            axes.errorbar(xs, means, errors, fmt="none", ecolor=colour, alpha=0.5)
+    if plot.x_log and axes.lines:
+        axes.set_xscale("log")
+    if plot.y_log and axes.lines:
+        axes.set_yscale("log")
+    if plot.y_percent:
+        low, high = axes.get_ylim()
+        margin = (min(high, 1) - max(low, 0)) / 30
+        axes.set_ylim(max(low, -margin), min(high, 1 + margin))
+    _label_ticks(axes.xaxis, plot.x_percent)
+    _label_ticks(axes.yaxis, plot.y_percent)
+    axes.set_xlabel(_drawable(plot.x_label))
+    axes.grid()
+
+
+def _draw_bars(axes: Axes, plot: BarPlot) -> float:
+    """Draw the bars, and say how many bars' height they take."""
+    drawn = list(_coloured(plot.series))
+    categories = list(dict.fromkeys(name for _, points, _ in drawn for name in points))
+    pitch = len(drawn) + 0.6
+    for offset, (series, points, colour) in enumerate(drawn):
+        bars = axes.barh(
+            [categories.index(name) * pitch + offset for name in points],
+            [value.mean for value in points.values()],
+            xerr=[value.ci95 or 0 for value in points.values()],
+            height=0.9,
+            color=colour,
+            label=_drawable(series.label),
+        )
+        labels = [format_cell(value.mean, plot.format) for value in points.values()]
+        axes.bar_label(bars, labels, padding=3, fontsize=8.5)
+    middles = [position * pitch + (len(drawn) - 1) / 2 for position in range(len(categories))]
+    axes.set_yticks(middles, [_drawable(name) for name in categories])
+    axes.margins(x=0.14, y=0.02)
+    axes.set_xlim(left=0)
+    axes.invert_yaxis()
+    _label_ticks(axes.xaxis, plot.format.endswith("%"))
+    axes.grid(axis="x")
+    return len(categories) * pitch
+
+
+def _drawable(text: str) -> str:
+    """A file's name can hold bytes that are no characters, and the font engine refuses those."""
+    return text.encode(errors="backslashreplace").decode()
+
+
+def _label_ticks(axis: Axis, percent: bool) -> None:
+    axis.set_major_formatter(PercentFormatter(1) if percent else StrMethodFormatter("{x:,.10g}"))
+    axis.set_minor_formatter(NullFormatter())
