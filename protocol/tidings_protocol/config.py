@@ -1,0 +1,121 @@
+"""The protocol's settings. A profile is a few overrides of the defaults, never other code."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import Any, NamedTuple
+
+from tidings_protocol.fields import MAX_NEIGHBOURS
+from tidings_protocol.names import PeerId
+
+_MIB = 1024 * 1024
+ANY_MEMBER = "*"
+
+
+class Eviction(StrEnum):
+    RANDOM = "random"
+    FIFO = "fifo"
+    LFU = "lfu"
+    LRU = "lru"
+    SINK_FIRST = "sink-first"
+    ROOT_FIRST = "root-first"
+
+
+class Permission(NamedTuple):
+    prefix: str
+    writer: PeerId
+    """A peer id, or `ANY_MEMBER`."""
+
+
+def _at_least(least: float, default: Any) -> Any:
+    return field(default=default, metadata={"least": least})
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Config:
+    degree: int = _at_least(2, 32)
+    """Neighbours to aim for, as in the paper. Each costs a link, and shortens searches."""
+    rewire: bool = True
+    """Whether SwapLinks chooses neighbours. If not, they are the seeds and whoever dials in."""
+    lease_s: float = _at_least(0.05, 6.0)
+    """How long a silent parent is trusted. A shorter lease costs more pings."""
+
+    walkers: int = _at_least(1, 4)
+    """Walkers in a search's first try. More find a copy in fewer hops, for more messages."""
+    max_walkers: int = _at_least(1, 16)
+    """Walkers in any later try: the most that Lv et al. found worth their messages."""
+    guided: bool = True
+    """Whether walkers use the master's name, the tree and the two-hop view."""
+    trails: bool = True
+    """Whether an entry guides walkers that want another item of the same publisher."""
+    direct_checks: bool = False
+    """Whether a walker dials the origin to check. That links everybody to everybody."""
+    check_hops: int = _at_least(1, 4)
+    """Hops before a walker's first check."""
+    check_doubling: bool = True
+    """Whether each check comes at twice the hops of the last, or at even steps."""
+    search_budget: int | None = _at_least(1, 20_000)
+    """Messages that one search may spend. With None, only its deadline ends it."""
+    retry_s: float = _at_least(0.001, 0.5)
+    """How long a search hears nothing before it tries again."""
+    old_copy_wait_s: float = _at_least(0, 1.0)
+    """How long a read that could answer with an old copy waits for a fresh one."""
+    timeout_s: float = _at_least(0.001, 10.0)
+    """How long a read or a write may go without progress, unless it names its own limit."""
+
+    tied: bool = True
+    """Whether the ten tree rules hold, so that a copy is fresh only while tied to its master."""
+    push_updates: bool = True
+    ttl_s: float | None = _at_least(0, None)
+    """How long after it left the master a copy expires."""
+    floor_items: int = _at_least(0, 20_000)
+    """Items whose highest answered version is remembered, at about 1 KiB each."""
+
+    data_cache_items: int = _at_least(0, 20_000)
+    data_cache_bytes: int = _at_least(0, 1024 * _MIB)
+    """All cached bodies, in memory and on disk."""
+    memory_cache_bytes: int = _at_least(0, 64 * _MIB)
+    """The part of `data_cache_bytes` that small bodies may take, since they stay in memory."""
+    path_cache_items: int = _at_least(0, 100_000)
+    """Five times the data cache, as in the paper."""
+    data_cache_policy: Eviction = Eviction.FIFO
+    """With `path_cache_policy`, the best pair in the paper's Table I."""
+    path_cache_policy: Eviction = Eviction.LFU
+
+    max_item_bytes: int = _at_least(0, 64 * _MIB)
+    allow_write: tuple[Permission, ...] = ()
+
+    def __post_init__(self) -> None:
+        for name, spec in self.__dataclass_fields__.items():
+            value, least = getattr(self, name), spec.metadata.get("least")
+            if least is not None and value is not None and not value >= least:
+                raise ValueError(f"{name} is {value}; it must be at least {least}")
+        if self.degree > MAX_NEIGHBOURS // 4:
+            raise ValueError(f"degree is {self.degree}; it must be at most {MAX_NEIGHBOURS // 4}")
+        if self.tied and (self.ttl_s is not None or not self.push_updates):
+            raise ValueError("tied copies need pushed updates, and do not expire")
+
+
+_PAPER: Mapping[str, Any] = {
+    "walkers": 16,
+    "guided": False,
+    "trails": False,
+    "direct_checks": True,
+    "check_hops": 4,
+    "check_doubling": False,
+    "search_budget": None,
+    "tied": False,
+    "floor_items": 0,
+}
+
+PROFILES: Mapping[str, Mapping[str, Any]] = {
+    "default": {},
+    "paper": _PAPER,
+    "ttl": {**_PAPER, "push_updates": False, "ttl_s": 60.0},
+}
+
+
+def profile(name: str, /, **overrides: Any) -> Config:
+    if name not in PROFILES:
+        raise ValueError(f"there is no profile {name!r}; choose from {', '.join(PROFILES)}")
+    return Config(**{**PROFILES[name], **overrides})

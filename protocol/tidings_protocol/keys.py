@@ -1,0 +1,67 @@
+"""Signing, behind an interface so that a simulation of honest peers need not pay for it."""
+
+from typing import Protocol
+
+from cryptography.exceptions import InvalidSignature
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
+
+from tidings_protocol.names import PeerId, owns, peer_id
+from tidings_protocol.records import Content, body_matches
+
+
+class Keys(Protocol):
+    """One peer's identity, and its way of checking the signatures of others."""
+
+    id: PeerId
+    public_key: bytes
+
+    def sign(self, data: bytes) -> bytes: ...
+
+    def verify(self, signer: PeerId, public_key: bytes, data: bytes, signature: bytes) -> bool: ...
+
+    def verify_content(self, content: Content) -> bool:
+        """Whether the item's master signed the record, and the body is the one that it names."""
+
+
+class Ed25519Keys:
+    def __init__(self, name: str, private_key: Ed25519PrivateKey) -> None:
+        self.private_key = private_key
+        self.public_key = private_key.public_key().public_bytes_raw()
+        self.id = peer_id(name, self.public_key)
+
+    def sign(self, data: bytes) -> bytes:
+        return self.private_key.sign(data)
+
+    def verify(self, signer: PeerId, public_key: bytes, data: bytes, signature: bytes) -> bool:
+        if not owns(signer, public_key):
+            return False
+        try:
+            Ed25519PublicKey.from_public_bytes(public_key).verify(signature, data)
+        except InvalidSignature:
+            return False
+        return True
+
+    def verify_content(self, content: Content) -> bool:
+        record = content.record
+        return body_matches(content.body, record.size, record.digest) and self.verify(
+            record.publisher, record.key, record.signed_bytes(), record.signature
+        )
+
+
+class TrustingKeys:
+    """Signs nothing and believes everything. Only for simulations in which nobody lies."""
+
+    _SIGNATURE = bytes(64)
+
+    def __init__(self, name: str) -> None:
+        self.public_key = bytes(32)
+        self.id = peer_id(name, self.public_key)
+
+    def sign(self, data: bytes) -> bytes:
+        return self._SIGNATURE
+
+    def verify(self, signer: PeerId, public_key: bytes, data: bytes, signature: bytes) -> bool:
+        return True
+
+    def verify_content(self, content: Content) -> bool:
+        return True

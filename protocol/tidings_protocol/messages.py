@@ -1,0 +1,352 @@
+"""Every message that peers exchange. docs/protocol.md gives the rules for each.
+
+Messages are named tuples: immutable, cheap to build, and already in their wire order. A *link
+message* is for the peer at the other end of a link. A *note* is for a peer further away, and
+travels inside `Routed`.
+"""
+
+from enum import IntEnum
+from typing import Annotated, Any, NamedTuple, TypeAlias
+
+from pydantic import Field
+
+from tidings_protocol.fields import (
+    CHUNK_BYTES,
+    MAX_SEALED_BYTES,
+    Addresses,
+    Count,
+    Digest,
+    Endpoint,
+    Flag,
+    ItemName,
+    Peer,
+    Peers,
+    PeerSet,
+    PublicKey,
+    Route,
+    Seconds,
+    Signature,
+    Stamps,
+    Text,
+)
+from tidings_protocol.names import Item
+from tidings_protocol.records import Content, Record
+
+NO_GRANT = 0
+MAX_TICKETS = 64
+
+_Sealed: TypeAlias = Annotated[bytes, Field(strict=True, max_length=MAX_SEALED_BYTES)]
+
+# Leases
+
+
+class Ping(NamedTuple):
+    """Asks for a `Pong`. A link has at most one unanswered ping in each direction."""
+
+
+class Pong(NamedTuple):
+    """Tells that everything sent before it has arrived, which renews the lease."""
+
+
+# Overlay
+
+
+class Want(IntEnum):
+    OUT_LINK_WITH_SWAP = 0
+    OUT_LINK = 1
+    IN_LINK = 2
+
+
+class Seek(NamedTuple):
+    """A SwapLinks walk, in search of a new neighbour for the first peer of its route."""
+
+    want: Want
+    addresses: Addresses
+    """The seeker's."""
+    neighbours: PeerSet
+    """The seeker's, which are no use to it."""
+    route: Route
+    hops: Count
+
+
+class Offer(NamedTuple):
+    """Note from the peer where a `Seek` ended: dial me."""
+
+    want: Want
+    addresses: Addresses
+
+
+class Befriend(NamedTuple):
+    """Makes the two ends of this link neighbours. A refusal closes the link."""
+
+    want: Want
+    """What the link is to the sender."""
+
+
+class Move(NamedTuple):
+    """Asks an in-neighbour to move its out-link from the sender to another peer."""
+
+    to: Endpoint
+
+
+class Neighbours(NamedTuple):
+    """All the sender's neighbours: its part of the receiver's two-hop view."""
+
+    peers: PeerSet
+
+
+class Namesake(NamedTuple):
+    """Note: your id was last seen at these other addresses."""
+
+    addresses: Addresses
+
+
+# Search
+
+
+class Goal(IntEnum):
+    COPY = 0
+    """Any fresh copy."""
+    SUBSCRIPTION = 1
+    """Any fresh copy, and a place in the tree even if the path does not exist yet."""
+    MASTER_COPY = 2
+    ROUTE = 3
+    """A route to the master, and a ticket for one question."""
+    NAME = 4
+    """The ids that have a bare name."""
+
+
+class Query(NamedTuple):
+    """The part of a walker that never changes."""
+
+    search: Count
+    goal: Goal
+    subject: Text
+    """An item, or a bare name."""
+    floor: Count
+    """A copy below this version does not answer."""
+    scatter: Count
+    """How many first steps are random."""
+    check_to: Addresses
+    """The origin's addresses for direct checks, or none if they are relayed."""
+
+
+class Walk(NamedTuple):
+    query: Query
+    walker: Count
+    route: Route
+    """From the origin to the sender, with loops erased."""
+    sent_at: Stamps
+    """When each peer of the route sent the walker on, by its own clock."""
+    erased: Peers
+    """The peers most recently erased from the route."""
+    hops: Count
+    check_at: Count
+    """The hop count at which to check with the origin."""
+    old_version: Count
+    """The newest old copy that the origin is known to have."""
+
+
+class Check(NamedTuple):
+    """Note to the origin: a walker waits here."""
+
+    search: Count
+    walker: Count
+    hops: Count
+    erased: Peers
+
+
+class Continue(NamedTuple):
+    search: Count
+    walker: Count
+    check_at: Count
+
+
+class Cancel(NamedTuple):
+    search: Count
+    walker: Count
+
+
+class Reply(NamedTuple):
+    """Carries a copy back along a walker's route."""
+
+    search: Count
+    route: Route
+    """From the origin to the peer that answered."""
+    sent_at: Stamps
+    position: Count
+    """The receiver's place in the route."""
+    hops: Count
+    content: Content
+    depth: Count
+    """The sender's distance from the master."""
+    grant: Count
+    age_s: Seconds
+    """How long ago the copy left the master. Only an expiring cache needs it."""
+
+
+class OldCopy(NamedTuple):
+    """Note to the origin: a walker met a detached copy, and went on."""
+
+    search: Count
+    hops: Count
+    content: Content
+    age_s: Seconds
+
+
+class Missing(NamedTuple):
+    """Note from the master: there is no such path."""
+
+    search: Count
+
+
+class Found(NamedTuple):
+    """Note from the master: the way that this came is a route to me."""
+
+    search: Count
+    ticket: Count
+
+
+class Named(NamedTuple):
+    search: Count
+    owners: Peers
+
+
+# Tree
+
+
+class Update(NamedTuple):
+    content: Content
+
+
+class Detach(NamedTuple):
+    item: ItemName
+
+
+class Prune(NamedTuple):
+    item: ItemName
+    grant: Count
+
+
+class Ahead(NamedTuple):
+    """Goes up the tree: the sender has seen a record that its parent may not know."""
+
+    record: Record
+
+
+# Large bodies: all three are notes
+
+
+class Fetch(NamedTuple):
+    item: ItemName
+    digest: Digest
+    offset: Count
+
+
+class Chunk(NamedTuple):
+    digest: Digest
+    offset: Count
+    data: Annotated[bytes, Field(strict=True, max_length=CHUNK_BYTES)]
+
+
+class NoBody(NamedTuple):
+    digest: Digest
+
+
+# Questions to a master: both are notes
+
+
+class Request(NamedTuple):
+    call: Count
+    master: Peer
+    tickets: Annotated[tuple[Count, ...], Field(min_length=1, max_length=MAX_TICKETS)]
+    """The last admits this request. The others, from earlier tries, become void."""
+    question: _Sealed
+    key: PublicKey
+    signature: Signature
+
+
+class Response(NamedTuple):
+    call: Count
+    expired: Flag
+    """The ticket was not valid, so nothing was done and `verdict` is empty."""
+    verdict: _Sealed
+    key: PublicKey
+    signature: Signature
+
+
+class Unknown(NamedTuple):
+    """A note from a later version of the protocol, which is passed on as it came."""
+
+    fields: tuple[Any, ...]
+
+
+Note: TypeAlias = (
+    Offer
+    | Namesake
+    | Check
+    | Continue
+    | Cancel
+    | OldCopy
+    | Missing
+    | Found
+    | Named
+    | Fetch
+    | Chunk
+    | NoBody
+    | Request
+    | Response
+    | Unknown
+)
+
+
+class Routed(NamedTuple):
+    """Carries a note from the first peer of a route to the last."""
+
+    route: Route
+    position: Count
+    """The receiver's place in the route."""
+    note: Note
+
+
+Message: TypeAlias = (
+    Ping
+    | Pong
+    | Seek
+    | Befriend
+    | Move
+    | Neighbours
+    | Walk
+    | Reply
+    | Update
+    | Detach
+    | Prune
+    | Ahead
+    | Routed
+)
+
+
+def kind_of(message: Message) -> type:
+    """The type to count a message under: for `Routed`, that of its note."""
+    return type(message.note) if type(message) is Routed else type(message)
+
+
+def is_bulk(message: Message) -> bool:
+    """Whether other messages may overtake this one on a link. No other may be overtaken."""
+    return type(message) is Routed and type(message.note) is Chunk
+
+
+def tree_item(message: Message) -> Item | None:
+    """The item whose tree a message changes, if any.
+
+    An `Update` may replace a queued one only if that is the last queued message about its item.
+    """
+    match message:
+        case Update() | Reply():
+            return message.content.record.item
+        case Detach() | Prune():
+            return message.item
+        case Ahead():
+            return message.record.item
+        case _:
+            return None

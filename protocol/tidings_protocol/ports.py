@@ -1,0 +1,142 @@
+"""What a driver gives a node, and the duties that come with it.
+
+A driver:
+
+1. Calls the node from one thread, and never from inside a method of these interfaces.
+2. Passes a `now` that never goes back, and that goes on while the machine sleeps.
+3. Keeps at most one link to a peer, and proves who is at its far end. A link that replaces
+   another is reported as `on_link_down`, then `on_link_up`.
+4. Delivers a link's messages in order and without gaps until the link dies. The two exceptions
+   are stated by `messages.is_bulk` and `messages.tree_item`.
+"""
+
+from collections.abc import Sequence
+from enum import Enum, auto
+from typing import NamedTuple, Protocol
+
+from tidings_protocol.events import Event
+from tidings_protocol.fields import Endpoint
+from tidings_protocol.messages import Message, Routed
+from tidings_protocol.names import PeerId
+from tidings_protocol.questions import Cursor, Written
+from tidings_protocol.records import Content, Record
+
+MAX_RECEIPTS = 100_000
+
+
+class Alarm(Enum):
+    TICK = auto()
+    LEASE = auto()
+    ANNOUNCE = auto()
+    SEEK = auto()
+    PROBE = auto()
+    SEARCH = auto()
+    READ = auto()
+    HOLD = auto()
+    CALL = auto()
+    FEED = auto()
+
+
+class Timer(NamedTuple):
+    """Opaque to the driver. Timers are never cancelled: the node ignores a stale one."""
+
+    alarm: Alarm
+    key: int = 0
+
+
+class Host(Protocol):
+    """The node's only way to act. Every method just enqueues."""
+
+    def send(self, peer: PeerId, message: Message) -> None:
+        """Send on the link to `peer`. If it has died meanwhile, the message is lost."""
+
+    def post(self, to: Endpoint, message: Routed) -> None:
+        """Send to a peer that may have no link yet, dialling it if need be. It may be lost."""
+
+    def dial(self, to: Endpoint) -> None:
+        """Get a link, or find that there is one. End with exactly one `Node.on_dialled`."""
+
+    def close(self, peer: PeerId, reason: str) -> None:
+        """Close the link after what is queued. Report nothing more of it, not even its end."""
+
+    def set_timer(self, at: float, timer: Timer) -> None:
+        """Call `Node.on_timer` with a `now` of at least `at`."""
+
+    def emit(self, event: Event) -> None: ...
+
+    def unix_time(self) -> int:
+        """The calendar time to note in a record."""
+
+
+class Receipt(NamedTuple):
+    """Proof that a write was applied, so that a retry is not."""
+
+    writer: PeerId
+    key: str
+    fingerprint: bytes
+    written: Written
+
+
+class Change(NamedTuple):
+    """One atomic step of a publisher's history."""
+
+    sequence: int
+    content: Content | None
+    """None if only the sequence number is raised."""
+    receipt: Receipt | None
+
+
+class Store(Protocol):
+    """The items that this peer publishes. Reads see only what is durable."""
+
+    def cursor(self) -> Cursor:
+        """This run, and the last sequence number. Opening the store begins a new run, whose
+        first sequence number is one above the last, and is durable."""
+
+    def knows(self, cursor: Cursor) -> bool:
+        """Whether the cursor's run is in this history, and got as far as its sequence number."""
+
+    def load(self, path: str) -> Content | None:
+        """The newest version, which may be a deletion."""
+
+    def receipt(self, writer: PeerId, key: str) -> Receipt | None:
+        """One of the newest `MAX_RECEIPTS`."""
+
+    def items(self, prefix: str, after: str, limit: int) -> Sequence[Record]:
+        """Records that are not deletions, with paths above `after`, by their UTF-8 bytes."""
+
+    def changes(self, prefix: str, after: int, limit: int) -> Sequence[Record]:
+        """Newest records, deletions too, with sequence numbers above `after`, lowest first."""
+
+    def save(self, change: Change) -> None:
+        """Make the change durable, with its blob if it has one, then call `Node.on_saved`.
+
+        Changes are applied and reported in the order of these calls.
+        """
+
+
+class Blobs(Protocol):
+    """Large bodies, by their SHA-256. One is kept while it is retained, or a store names it.
+
+    Methods that write raise `OSError` if they cannot.
+    """
+
+    def has(self, digest: bytes) -> bool:
+        """Whether the body is here, whole and verified."""
+
+    def read(self, digest: bytes, offset: int, size: int) -> bytes:
+        """Part of a body, whole or still arriving. Empty if it cannot be read."""
+
+    def append(self, digest: bytes, data: bytes) -> None:
+        """Add to a body that is arriving, or begin one."""
+
+    def finish(self, digest: bytes) -> bool:
+        """End the arrival: keep the bytes if they have that digest, and else discard them."""
+
+    def discard(self, digest: bytes) -> None:
+        """Forget what has arrived of a body, if anything."""
+
+    def retain(self, digest: bytes) -> None:
+        """Count one more user of a body, which need not be here yet."""
+
+    def release(self, digest: bytes) -> None: ...
