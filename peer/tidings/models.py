@@ -1,0 +1,240 @@
+"""The values that `Peer` and `Client` return, which are also the JSON shapes of the HTTP API.
+
+One set of types serves both, so a program can move between an embedded peer and a remote one, and
+the OpenAPI document is made from them. This module imports neither the core nor aiohttp.
+"""
+
+from dataclasses import dataclass, field
+from typing import Literal, TypeAlias
+
+from pydantic import BaseModel, ConfigDict, Field
+
+ReadMode: TypeAlias = Literal["any", "no-cache", "only-if-cached"]
+"""A fresh copy or else the best old one; the master's version; or only what this peer holds."""
+
+MAX_TIMEOUT_S = 600.0
+
+
+class Model(BaseModel):
+    # A validator is built on first use, so an idle peer pays for none. Unknown fields are
+    # ignored, so that an older client can talk to a newer peer.
+    model_config = ConfigDict(frozen=True, defer_build=True, use_attribute_docstrings=True)
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Item:
+    """The answer to a read. Over HTTP, all but the body travels in headers."""
+
+    publisher: str
+    """The publisher's id, even if the read gave a bare name."""
+    path: str
+    version: int
+    etag: str
+    media_type: str
+    body: bytes = field(repr=False)
+    fresh: bool | None
+    """False for an old copy. None under the profiles that promise nothing."""
+    hops: int
+    age_s: int = 0
+    """For an old copy, how long ago it was last known to be current."""
+
+    def text(self, encoding: str = "utf-8") -> str:
+        return self.body.decode(encoding)
+
+
+class ItemInfo(Model):
+    """One version of an item, without its body."""
+
+    publisher: str
+    path: str
+    version: int
+    etag: str
+    size: int
+    sha256: str
+    media_type: str
+    deleted: bool
+    written_at: int
+    """Unix seconds on the master's clock."""
+
+
+class Written(ItemInfo):
+    """A write or a deletion that the master has on disk."""
+
+    created: bool
+    """Whether there was no live item at the path before."""
+
+
+class Listing(Model):
+    """A page of a publisher's live items, in the order of their paths' UTF-8 bytes."""
+
+    publisher: str
+    items: list[ItemInfo]
+    next: str | None
+    """Pass this as `after` for the next page. Null on the last."""
+    fresh: bool | None
+
+
+class Change(ItemInfo):
+    """A watched item has a new version. It is a server-sent event of the default type."""
+
+    cursor: str
+    """The event's id. Pass it as `Last-Event-ID` to go on from here."""
+
+
+class WatchState(Model):
+    """Whether a watch is tied to the publisher. It is a server-sent event of type `state`."""
+
+    publisher: str
+    path: str
+    """The watched path or prefix."""
+    version: int
+    """Of a watched item, the last version reported. Otherwise 0."""
+    deleted: bool
+    fresh: bool
+    """While false the watch is cut off, and changes will be reported once it is tied again."""
+    cursor: str | None
+    """Where to go on from, once that is known."""
+
+
+class SearchRequest(Model):
+    model_config = ConfigDict(extra="forbid", strict=True)
+
+    item: str = Field(examples=["alice/blog/hello"])
+    """`publisher/path`."""
+    mode: ReadMode = "any"
+    timeout_s: float | None = Field(default=None, gt=0, le=MAX_TIMEOUT_S)
+
+
+class Search(Model):
+    """A walk that runs in the background. What it finds stays in the peer's cache."""
+
+    id: str
+    item: str
+    state: Literal["running", "found", "missing", "failed", "cancelled"]
+    tries: int
+    walkers: int
+    checks: int
+    hops: int
+    """The furthest that a walker has reported; once found, the hops of the one that answered."""
+    elapsed_s: float
+    found: ItemInfo | None
+    fresh: bool | None
+    detail: str | None
+    """Why nothing was found."""
+
+
+class Pin(Model):
+    """An item that this peer keeps, through evictions and restarts."""
+
+    publisher: str
+    path: str
+    version: int | None
+    """Null until a version has arrived."""
+    deleted: bool
+    fresh: bool
+
+
+class Pins(Model):
+    pins: list[Pin]
+
+
+class Copy(Model):
+    """What this peer knows of one item, and its place in that item's tree."""
+
+    publisher: str
+    path: str
+    """Empty for the publisher's feed, the tree that its followers share."""
+    role: Literal["master", "copy", "relay", "hint"]
+    attached: bool
+    version: int
+    deleted: bool
+    size: int
+    complete: bool
+    """Whether the bytes of that version are here."""
+    depth: int
+    parent: str | None
+    children: list[str]
+    held: bool
+    """Whether a pin or a watch keeps it from eviction."""
+    changed_at: float | None
+    """When this version arrived, in Unix seconds on this peer's clock. Null at the master."""
+
+
+class Copies(Model):
+    """A page of this peer's entries, in the order of `publisher/path`."""
+
+    copies: list[Copy]
+    next: str | None
+    """Pass this as `after` for the next page. Null on the last."""
+
+
+class Name(Model):
+    """A bare name, and the peer that it stands for here."""
+
+    name: str
+    id: str
+
+
+class Neighbour(Model):
+    id: str
+    address: str | None
+
+
+class CacheUse(Model):
+    data_items: int
+    data_bytes: int
+    memory_bytes: int
+    """The part of `data_bytes` that is in memory."""
+    path_items: int
+    held_items: int
+
+
+class Pending(Model):
+    """Work under way. All of it is zero at an idle peer."""
+
+    reads: int
+    searches: int
+    waiting_walkers: int
+    transfers: int
+    calls: int
+    writes: int
+
+
+class Status(Model):
+    id: str
+    name: str
+    address: str | None
+    """What other peers dial first."""
+    addresses: list[str]
+    version: str
+    """Of the software."""
+    profile: str
+    ready: bool
+    uptime_s: float
+    neighbours: list[Neighbour]
+    following: list[str]
+    cache: CacheUse
+    pending: Pending
+    pins: int
+    watches: int
+    max_item_bytes: int
+
+
+class Health(Model):
+    status: Literal["alive", "ready"]
+
+
+class Problem(Model):
+    """An error, as RFC 9457 has it."""
+
+    type: str = "about:blank"
+    title: str
+    status: int
+    detail: str
+    """The cause and the remedy, in one line."""
+    code: str
+    """The kind of error, for programs."""
+    owners: list[str] | None = None
+    """For an ambiguous name, the ids that have it."""
+    may_have_applied: bool | None = None
+    """For a failed write. If true, repeat it with the same `Idempotency-Key` to find out."""
