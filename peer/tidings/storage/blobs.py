@@ -1,0 +1,223 @@
+"""Large bodies, as files named by their SHA-256.
+
+A body is in one of two folders. Everything in `kept` is named by the database. `loose` has the
+rest: cached bodies, arrivals, and bodies whose commit is under way. A body enters `kept` only after
+the commit that names it, and leaves before the commit that drops it. So after a crash every stray
+is in `loose`, and a start looks at that folder alone, however much has been published.
+"""
+
+import asyncio
+import contextlib
+import hashlib
+import itertools
+import os
+import re
+import threading
+from collections import Counter
+from collections.abc import Callable
+from pathlib import Path
+from typing import BinaryIO, Self
+
+from tidings.errors import from_os_error
+from tidings.storage.files import create_private, make_private_folder, sync
+
+_UPLOAD_BATCH_BYTES = 512 * 1024
+_HEX_DIGEST = re.compile("[0-9a-f]{64}")
+
+
+class BodyFolders:
+    """The two folders, as the event loop, the writing thread and a backup all see them."""
+
+    def __init__(self, store: Path) -> None:
+        self.kept = store / "kept"
+        self.loose = store / "loose"
+        self._moving = threading.Lock()
+
+    def create(self) -> None:
+        make_private_folder(self.kept)
+        make_private_folder(self.loose)
+
+    def sweep(self, named: Callable[[bytes], bool]) -> None:
+        """Clear up after the last run."""
+        for path in self.loose.iterdir():
+            if _HEX_DIGEST.fullmatch(path.name) and named(bytes.fromhex(path.name)):
+                self.keep(bytes.fromhex(path.name))
+            elif not path.is_dir():
+                path.unlink()
+
+    def has(self, digest: bytes) -> bool:
+        with self._moving:
+            return (self.loose / digest.hex()).exists() or (self.kept / digest.hex()).exists()
+
+    def open(self, digest: bytes) -> BinaryIO:
+        # A backup is another process, outside the lock, so it may have to follow a move.
+        with self._moving:
+            for folder in (self.kept, self.loose):
+                with contextlib.suppress(FileNotFoundError):
+                    return (folder / digest.hex()).open("rb")
+            return (self.kept / digest.hex()).open("rb")
+
+    def make_durable(self, digest: bytes) -> None:
+        if not (self.kept / digest.hex()).exists():
+            sync(self.loose / digest.hex())
+            sync(self.loose)
+
+    def keep(self, digest: bytes) -> None:
+        with self._moving, contextlib.suppress(FileNotFoundError):
+            (self.loose / digest.hex()).replace(self.kept / digest.hex())
+
+    def loosen(self, digest: bytes) -> None:
+        with self._moving, contextlib.suppress(FileNotFoundError):
+            (self.kept / digest.hex()).replace(self.loose / digest.hex())
+
+
+class _Draft:
+    """A body being written, hashed as it goes so that it is never read back."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.file = create_private(path)
+        self.hash = hashlib.sha256()
+
+    def write(self, data: bytes | bytearray) -> None:
+        self.file.write(data)
+        self.file.flush()
+        self.hash.update(data)
+
+    def discard(self) -> None:
+        with contextlib.suppress(OSError):  # Closing flushes, which fails again on a full disk.
+            self.file.close()
+        self.path.unlink(missing_ok=True)
+
+
+class DiskBlobs:
+    """`ports.Blobs`, and streaming for the HTTP API. Only the event loop calls it."""
+
+    def __init__(self, folders: BodyFolders, named: Callable[[bytes], bool]) -> None:
+        self._folders = folders
+        self._named = named
+        self._users: Counter[bytes] = Counter()
+        self._arriving: dict[bytes, _Draft] = {}
+        self._draft_numbers = itertools.count()
+        self._closed = False
+
+    def has(self, digest: bytes) -> bool:
+        return self._folders.has(digest)
+
+    def read(self, digest: bytes, offset: int, size: int) -> bytes:
+        try:
+            if digest in self._arriving and not self.has(digest):
+                return os.pread(self._arriving[digest].file.fileno(), size, offset)
+            with self.open(digest) as file:
+                return os.pread(file.fileno(), size, offset)
+        except (OSError, OverflowError):
+            return b""
+
+    def append(self, digest: bytes, data: bytes) -> None:
+        if digest not in self._arriving:
+            self._arriving[digest] = self._new_draft()
+        try:
+            self._arriving[digest].write(data)
+        except OSError:
+            self.discard(digest)  # Part of the data may be in the file and not in the hash.
+            raise
+
+    def finish(self, digest: bytes) -> bool:
+        draft = self._arriving.pop(digest, None)
+        if draft is None:
+            return False
+        if draft.hash.digest() != digest:
+            draft.discard()
+            return False
+        self._adopt(draft)
+        return True
+
+    def discard(self, digest: bytes) -> None:
+        if draft := self._arriving.pop(digest, None):
+            draft.discard()
+
+    def retain(self, digest: bytes) -> None:
+        self._users[digest] += 1
+
+    def release(self, digest: bytes) -> None:
+        assert self._users[digest] > 0, "a body was released more often than it was retained"
+        self._users[digest] -= 1
+        if not self._users[digest]:
+            del self._users[digest]
+            self.collect(digest)
+
+    def collect(self, digest: bytes) -> None:
+        """Delete a body if nothing needs it. What is left undone falls to the next start."""
+        if not self._closed and digest not in self._users and not self._named(digest):
+            with contextlib.suppress(OSError):
+                (self._folders.loose / digest.hex()).unlink()
+
+    def open(self, digest: bytes) -> BinaryIO:
+        """A whole body. The file stays readable even if the body is deleted meanwhile."""
+        return self._folders.open(digest)
+
+    def upload(self) -> "Upload":
+        return Upload(self)
+
+    def close(self) -> None:
+        for digest in list(self._arriving):
+            self.discard(digest)
+        self._closed = True
+
+    def _new_draft(self) -> _Draft:
+        return _Draft(self._folders.loose / f"{next(self._draft_numbers)}.part")
+
+    def _adopt(self, draft: _Draft) -> None:
+        digest = draft.hash.digest()
+        try:
+            # A body that is here already may be durable, and this draft is not.
+            if not self.has(digest):
+                draft.file.close()
+                draft.path.replace(self._folders.loose / digest.hex())
+        finally:
+            draft.discard()
+
+
+class Upload:
+    """A body whose digest is not known yet. Once finished, it is retained until the block ends."""
+
+    def __init__(self, blobs: DiskBlobs) -> None:
+        self.size = 0
+        self._blobs = blobs
+        self._batch = bytearray()
+        self._draft: _Draft | None = None
+        self._digest: bytes | None = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._digest is not None:
+            self._blobs.release(self._digest)
+        elif self._draft is not None:
+            self._draft.discard()
+
+    async def write(self, data: bytes) -> None:
+        self.size += len(data)
+        self._batch += data
+        if len(self._batch) >= _UPLOAD_BATCH_BYTES:
+            await self._flush()
+
+    async def finish(self) -> bytes:
+        draft = await self._flush()
+        try:
+            self._blobs._adopt(draft)
+        except OSError as error:
+            raise from_os_error(error, "store the body") from error
+        self._digest = draft.hash.digest()
+        self._blobs.retain(self._digest)
+        return self._digest
+
+    async def _flush(self) -> _Draft:
+        batch, self._batch = self._batch, bytearray()
+        try:
+            self._draft = self._draft or self._blobs._new_draft()
+            await asyncio.to_thread(self._draft.write, batch)
+        except OSError as error:
+            raise from_os_error(error, "store the body") from error
+        return self._draft

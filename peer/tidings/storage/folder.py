@@ -1,0 +1,71 @@
+"""The data folder: its layout, its lock, and the secret and token that a first start makes."""
+
+import contextlib
+import fcntl
+import os
+import secrets
+from collections.abc import Iterator
+from pathlib import Path
+
+from tidings.errors import StartError, StorageError, from_os_error
+from tidings.sources import read_credential
+from tidings.storage.files import make_private_folder, replacing
+
+
+def new_credential() -> str:
+    """256 random bits. Hex needs no quoting in a shell, a header, TOML or YAML."""
+    return secrets.token_hex(32)
+
+
+class DataFolder:
+    def __init__(self, path: Path) -> None:
+        self.path = path.absolute()
+        self.store = self.path / "store"
+        """The database and the large bodies, which a restore replaces in one step."""
+        self.secret = self.path / "secret"
+        self.token = self.path / "token"
+
+    @contextlib.contextmanager
+    def locked(self) -> Iterator[None]:
+        """Make the folder if need be, and keep others out. The lock ends with the process."""
+        try:
+            make_private_folder(self.path)
+            lock = os.open(self.path / "lock", os.O_RDWR | os.O_CREAT, 0o600)
+        except (FileExistsError, NotADirectoryError):
+            raise StorageError(
+                f"the data folder {self.path} is a file, or inside one; choose another --data-dir"
+            ) from None
+        except OSError as error:
+            raise from_os_error(error, f"use the data folder {self.path}") from None
+        try:
+            self._take(lock)
+            yield
+        finally:
+            os.close(lock)
+
+    def _take(self, lock: int) -> None:
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            holder = os.pread(lock, 10, 0).decode("ascii", "replace").strip()
+            who = f"process {holder}" if holder.isdecimal() else "another process"
+            raise StartError(
+                f"the data folder {self.path} is in use by {who}; "
+                "stop that peer, or choose another --data-dir"
+            ) from None
+        except OSError as error:
+            raise StorageError(
+                f"cannot lock the data folder {self.path}: {error.strerror}; put it on a local disk"
+            ) from None
+        with contextlib.suppress(OSError):  # The number only makes the message above kinder.
+            os.pwrite(lock, b"%10d\n" % os.getpid(), 0)
+
+
+def stored_credential(path: Path) -> str | None:
+    return read_credential(path) if path.exists() else None
+
+
+def store_credential(path: Path, value: str) -> str:
+    with replacing(path) as file:
+        file.write(value.encode() + b"\n")
+    return value

@@ -1,0 +1,163 @@
+"""The database's format, and what its errors mean for a user."""
+
+import contextlib
+import sqlite3
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import msgpack
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+
+from tidings.errors import DiskFullError, StorageError, from_os_error
+from tidings.storage.files import create_private
+from tidings_protocol.keys import Ed25519Keys
+from tidings_protocol.records import Content, Record
+
+FORMAT_VERSION = 1
+APPLICATION_ID = int.from_bytes(b"TDNG")
+DATABASE_NAME = "tidings.db"
+
+_PAGE_CACHE_KIB = 512
+_WAL_KEPT_BYTES = 8 * 1024 * 1024
+# SQLite reports a quota or a limit on file size only as a write that failed.
+_NO_ROOM = ("SQLITE_FULL", "SQLITE_IOERR_WRITE", "SQLITE_IOERR_SHMSIZE")
+
+# Paths are blobs, so that a prefix is a range of bytes. `large` is the digest of a body in a file.
+_SCHEMA = f"""
+BEGIN IMMEDIATE;
+CREATE TABLE identity (
+    name TEXT NOT NULL, private_key BLOB NOT NULL, addresses BLOB NOT NULL DEFAULT x'90',
+    live_items INTEGER NOT NULL DEFAULT 0
+);
+CREATE TABLE runs (id INTEGER PRIMARY KEY, run INTEGER NOT NULL UNIQUE, reached INTEGER NOT NULL);
+CREATE TABLE items (
+    path BLOB NOT NULL UNIQUE, sequence INTEGER NOT NULL, deleted INTEGER NOT NULL, large BLOB,
+    record BLOB NOT NULL, body BLOB
+);
+CREATE INDEX items_live ON items (path) WHERE NOT deleted;
+CREATE INDEX items_changed ON items (sequence, path);
+CREATE INDEX items_large ON items (large) WHERE large IS NOT NULL;
+CREATE TRIGGER item_added AFTER INSERT ON items WHEN NOT new.deleted
+    BEGIN UPDATE identity SET live_items = live_items + 1; END;
+CREATE TRIGGER item_changed AFTER UPDATE ON items WHEN old.deleted != new.deleted
+    BEGIN UPDATE identity SET live_items = live_items + old.deleted - new.deleted; END;
+CREATE TABLE receipts (
+    id INTEGER PRIMARY KEY, writer TEXT NOT NULL, key TEXT NOT NULL, fingerprint BLOB NOT NULL,
+    record BLOB NOT NULL, created INTEGER NOT NULL, UNIQUE (writer, key)
+);
+CREATE TABLE pins (item TEXT NOT NULL UNIQUE, large BLOB, record BLOB, body BLOB);
+CREATE INDEX pins_large ON pins (large) WHERE large IS NOT NULL;
+CREATE TABLE peers (id INTEGER PRIMARY KEY, peer TEXT NOT NULL UNIQUE, addresses BLOB NOT NULL);
+CREATE TABLE names (id INTEGER PRIMARY KEY, name TEXT NOT NULL UNIQUE, peer TEXT NOT NULL);
+PRAGMA application_id = {APPLICATION_ID};
+PRAGMA user_version = {FORMAT_VERSION};
+COMMIT;
+"""
+
+
+class Identity(NamedTuple):
+    name: str
+    private_key: bytes
+    addresses: tuple[str, ...] = ()
+    """Those that the peer last advertised."""
+
+    @classmethod
+    def generate(cls, name: str) -> "Identity":
+        return cls(name, Ed25519PrivateKey.generate().private_bytes_raw())
+
+    @classmethod
+    def load(cls, connection: sqlite3.Connection) -> "Identity | None":
+        row = connection.execute("SELECT name, private_key, addresses FROM identity").fetchone()
+        return None if row is None else cls(row[0], row[1], tuple(msgpack.unpackb(row[2])))
+
+    def insert(self, connection: sqlite3.Connection) -> None:
+        connection.execute(
+            "INSERT INTO identity (name, private_key, addresses) VALUES (?, ?, ?)",
+            (self.name, self.private_key, msgpack.packb(self.addresses)),
+        )
+
+    def keys(self) -> Ed25519Keys:
+        return Ed25519Keys(self.name, Ed25519PrivateKey.from_private_bytes(self.private_key))
+
+
+def connect(store: Path, *, writing: bool) -> sqlite3.Connection:
+    """Open the database of a store folder. A writer makes it if it is not there."""
+    path = store / DATABASE_NAME
+    if writing and not path.exists():
+        create_private(path).close()
+    connection = sqlite3.connect(
+        f"{path.absolute().as_uri()}?mode={'rw' if writing else 'ro'}",
+        uri=True,
+        isolation_level=None,
+        check_same_thread=False,
+    )
+    try:
+        empty = _check_format(connection, path)
+        connection.execute(f"PRAGMA cache_size = -{_PAGE_CACHE_KIB}")
+        if writing:
+            connection.executescript(
+                "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA fullfsync = ON;"
+                f"PRAGMA journal_size_limit = {_WAL_KEPT_BYTES}; {_SCHEMA if empty else ''}"
+            )
+    except BaseException:
+        connection.close()
+        raise
+    return connection
+
+
+def _check_format(connection: sqlite3.Connection, path: Path) -> bool:
+    """Refuse what this version cannot read, before anything is changed. True if it is empty."""
+    if connection.execute("SELECT 1 FROM sqlite_master LIMIT 1").fetchone() is None:
+        return True
+    if connection.execute("PRAGMA application_id").fetchone()[0] != APPLICATION_ID:
+        raise StorageError(f"{path} is another program's database; choose another --data-dir")
+    version = connection.execute("PRAGMA user_version").fetchone()[0]
+    if version > FORMAT_VERSION:
+        raise StorageError(
+            f"{path} has format {version}, and this Tidings reads up to {FORMAT_VERSION}; "
+            "upgrade Tidings"
+        )
+    return False
+
+
+def names_body(connection: sqlite3.Connection, digest: bytes) -> bool:
+    """Whether a published item or a pin has this large body."""
+    query = "SELECT 1 FROM items WHERE large = :d UNION ALL SELECT 1 FROM pins WHERE large = :d"
+    return connection.execute(f"{query} LIMIT 1", {"d": digest}).fetchone() is not None
+
+
+def keep_newest(connection: sqlite3.Connection, table: str, limit: int) -> None:
+    connection.execute(f"DELETE FROM {table} WHERE id <= (SELECT max(id) FROM {table}) - {limit}")
+
+
+def large_digest(content: Content | None) -> bytes | None:
+    return content.record.digest if content is not None and content.record.large else None
+
+
+def pack_record(record: Record) -> bytes:
+    return msgpack.packb(record)
+
+
+def unpack_record(data: bytes) -> Record:
+    return Record(*msgpack.unpackb(data))
+
+
+@contextlib.contextmanager
+def explaining(doing: str) -> Iterator[None]:
+    """Turn the errors of SQLite and of the system into ours. `doing` completes "cannot ..."."""
+    try:
+        yield
+    except OSError as error:
+        raise from_os_error(error, doing) from error
+    except sqlite3.Error as error:
+        name = getattr(error, "sqlite_errorname", "")
+        if name in _NO_ROOM:
+            raise DiskFullError(
+                f"cannot {doing}: the disk takes no more; free some space and try again"
+            ) from error
+        if name.startswith(("SQLITE_CORRUPT", "SQLITE_NOTADB")):
+            remedy = "the database is damaged, so run `tidings restore` with a backup"
+        else:
+            remedy = "check the folder's permissions and its disk"
+        raise StorageError(f"cannot {doing}: {error}; {remedy}") from error

@@ -1,0 +1,107 @@
+"""An open data folder."""
+
+import asyncio
+import contextlib
+import sqlite3
+from functools import partial
+from typing import Self
+
+import structlog
+
+from tidings.errors import SettingsError
+from tidings.settings import Settings, default_name
+from tidings.sources import credential
+from tidings.storage.blobs import BodyFolders
+from tidings.storage.database import Database
+from tidings.storage.files import make_private_folder, sync
+from tidings.storage.folder import DataFolder, new_credential, store_credential, stored_credential
+from tidings.storage.items import SqliteStore, begin_run
+from tidings.storage.schema import Identity, connect, explaining, names_body
+from tidings.storage.tables import NameTable, PeerTable, PinTable
+
+MIN_SECRET_CHARS = 16
+
+_log = structlog.get_logger(__name__)
+
+
+class Storage:
+    def __init__(self, settings: Settings) -> None:
+        """This waits for the disk, so an event loop uses `open`."""
+        folder = self.folder = DataFolder(settings.data_dir)
+        secret = credential(settings.secret, settings.secret_file)
+        token = credential(settings.token, settings.token_file)
+        with explaining(f"use the data folder {folder.path}"), contextlib.ExitStack() as stack:
+            secret = secret or stored_credential(folder.secret)
+            if secret is None and settings.join:
+                raise _secret_needed("joining a network needs its secret")
+            stack.enter_context(folder.locked())
+            make_private_folder(folder.store)
+            writer = stack.enter_context(contextlib.closing(connect(folder.store, writing=True)))
+            with writer:
+                writer.execute("BEGIN IMMEDIATE")
+                self.keys = self._identity(writer, settings.name).keys()
+                cursor = begin_run(writer)
+            bodies = BodyFolders(folder.store)
+            bodies.create()
+            bodies.sweep(partial(names_body, writer))
+            sync(folder.store)
+            self.secret = secret or self._new_secret(writer)
+            self.token = token or stored_credential(folder.token) or self._new_token()
+            self._database = Database(folder.store, writer)
+            self._held = stack.pop_all()
+        if len(self.secret) < MIN_SECRET_CHARS:
+            _log.warning("the secret is short enough to guess; make one with `tidings secret`")
+        self.blobs = self._database.blobs
+        self.store = SqliteStore(self._database, cursor)
+        self.pins = PinTable(self._database)
+        self.peers = PeerTable(self._database)
+        self.names = NameTable(self._database)
+
+    @classmethod
+    async def open(cls, settings: Settings) -> Self:
+        """Lock the folder, make what a first start needs, and begin a new run."""
+        opening = asyncio.ensure_future(asyncio.to_thread(cls, settings))
+        try:
+            return await asyncio.shield(opening)
+        except asyncio.CancelledError:
+            # The thread cannot be stopped, and it must not leave the folder locked.
+            await asyncio.wait([opening])
+            if opening.exception() is None:
+                await opening.result().close()
+            raise
+
+    async def close(self) -> None:
+        with self._held:
+            await self._database.close()
+
+    def _identity(self, writer: sqlite3.Connection, name: str | None) -> Identity:
+        identity = Identity.load(writer)
+        if identity is None:
+            identity = Identity.generate(name or default_name())
+            identity.insert(writer)
+        elif name not in (None, identity.name):
+            raise SettingsError(
+                f"{self.folder.path} belongs to {identity.keys().id}, and a name is part of an id; "
+                f"leave out --name {name}, or choose another --data-dir"
+            )
+        return identity
+
+    def _new_secret(self, writer: sqlite3.Connection) -> str:
+        if writer.execute("SELECT 1 FROM peers LIMIT 1").fetchone():
+            # A new secret would silently cut this peer off from those that hold its items.
+            raise _secret_needed("this peer has been in a network, whose secret it needs again")
+        secret = store_credential(self.folder.secret, new_credential())
+        _log.warning(
+            "made a new network secret; give it to the peers that join",
+            secret_file=str(self.folder.secret),
+        )
+        return secret
+
+    def _new_token(self) -> str:
+        token = store_credential(self.folder.token, new_credential())
+        _log.info("made a token for the API", token_file=str(self.folder.token))
+        return token
+
+
+def _secret_needed(why: str) -> SettingsError:
+    return SettingsError(f"{why}; set TIDINGS_SECRET, or give --secret-file")

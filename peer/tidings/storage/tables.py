@@ -1,0 +1,111 @@
+"""What a peer remembers beside its own items: pins, other peers, and the owners of bare names.
+
+Writes take effect in the order of the calls. Await one to know that it is durable.
+"""
+
+import asyncio
+import sqlite3
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import msgpack
+
+from tidings.storage.database import Database
+from tidings.storage.schema import keep_newest, large_digest, pack_record, unpack_record
+from tidings_protocol.fields import Endpoint
+from tidings_protocol.names import Item, PeerId
+from tidings_protocol.records import Content
+
+MAX_PEERS = 256
+MAX_NAMES = 100_000
+
+
+class PinTable:
+    def __init__(self, database: Database) -> None:
+        self._database = database
+
+    def all(self) -> Iterator[tuple[Item, Content | None]]:
+        """Each pin, with the last version that it held."""
+        query = "SELECT item, large, record, body FROM pins ORDER BY item"
+        for item, large, record, body in self._database.reader.execute(query):
+            whole = record is not None and (large is None or self._database.blobs.has(large))
+            yield item, Content(unpack_record(record), body) if whole else None
+
+    def save(self, item: Item, content: Content | None) -> asyncio.Future[None]:
+        large = large_digest(content)
+        held = (pack_record(content.record), content.body) if content else (None, None)
+        return self._change(item, "REPLACE INTO pins VALUES (?, ?, ?, ?)", (large, *held), large)
+
+    def remove(self, item: Item) -> asyncio.Future[None]:
+        return self._change(item, "DELETE FROM pins WHERE item = ?", (), None)
+
+    def _change(
+        self, item: Item, statement: str, columns: tuple[Any, ...], large: bytes | None
+    ) -> asyncio.Future[None]:
+        def step(connection: sqlite3.Connection) -> bytes | None:
+            old = connection.execute("SELECT large FROM pins WHERE item = ?", (item,)).fetchone()
+            connection.execute(statement, (item, *columns))
+            return old[0] if old else None
+
+        return self._database.write(step, large)
+
+
+class PeerTable:
+    def __init__(self, database: Database) -> None:
+        self._database = database
+
+    def all(self) -> list[Endpoint]:
+        """The peers that were met, the latest first."""
+        rows = self._database.reader.execute("SELECT peer, addresses FROM peers ORDER BY id DESC")
+        return [Endpoint(peer, tuple(msgpack.unpackb(addresses))) for peer, addresses in rows]
+
+    def remember(self, endpoint: Endpoint) -> asyncio.Future[None]:
+        def step(connection: sqlite3.Connection) -> None:
+            row = (endpoint.peer, msgpack.packb(endpoint.addresses))
+            connection.execute("REPLACE INTO peers VALUES (NULL, ?, ?)", row)
+            # Counted by rows and not by ids, or one flapping peer would push out all the others.
+            connection.execute(
+                "DELETE FROM peers WHERE id IN"
+                f" (SELECT id FROM peers ORDER BY id DESC LIMIT -1 OFFSET {MAX_PEERS})"
+            )
+
+        return self._database.write(step)
+
+    def own_addresses(self) -> tuple[str, ...]:
+        """Those last advertised by this identity, which after a restore may be a twin's."""
+        (packed,) = self._database.reader.execute("SELECT addresses FROM identity").fetchone()
+        return tuple(msgpack.unpackb(packed))
+
+    def set_own_addresses(self, addresses: Iterable[str]) -> asyncio.Future[None]:
+        packed = msgpack.packb(list(addresses))
+
+        def step(connection: sqlite3.Connection) -> None:
+            connection.execute("UPDATE identity SET addresses = ?", (packed,))
+
+        return self._database.write(step)
+
+
+class NameTable:
+    def __init__(self, database: Database) -> None:
+        self._database = database
+
+    def get(self, name: str) -> PeerId | None:
+        query = "SELECT peer FROM names WHERE name = ?"
+        row = self._database.reader.execute(query, (name,)).fetchone()
+        return row[0] if row else None
+
+    def all(self) -> dict[str, PeerId]:
+        return dict(self._database.reader.execute("SELECT name, peer FROM names ORDER BY name"))
+
+    def remember(self, name: str, peer: PeerId) -> asyncio.Future[None]:
+        def step(connection: sqlite3.Connection) -> None:
+            connection.execute("REPLACE INTO names VALUES (NULL, ?, ?)", (name, peer))
+            keep_newest(connection, "names", MAX_NAMES)
+
+        return self._database.write(step)
+
+    def forget(self, name: str) -> asyncio.Future[None]:
+        def step(connection: sqlite3.Connection) -> None:
+            connection.execute("DELETE FROM names WHERE name = ?", (name,))
+
+        return self._database.write(step)
