@@ -8,6 +8,7 @@ import ipaddress
 import json
 import math
 import re
+import secrets
 from decimal import Decimal
 from typing import Any, NamedTuple
 from urllib.parse import urlsplit
@@ -151,6 +152,11 @@ def parse_permission(value: Any) -> Permission:
     if prefix.startswith("/") or prefix.endswith("*"):
         raise ValueError("use a plain prefix such as wiki/, or an empty one for every path")
     return Permission(parse_prefix(prefix), writer)
+
+
+def new_credential() -> str:
+    """256 random bits. Hex needs no quoting in a shell, a header, TOML or YAML."""
+    return secrets.token_hex(32)
 
 
 def parse_credential(value: Any) -> str:

@@ -19,7 +19,7 @@ from pathlib import Path
 from typing import BinaryIO, Self
 
 from tidings.errors import from_os_error
-from tidings.storage.files import create_private, make_private_folder, sync
+from tidings.files import create_private, make_private_folder, sync
 
 _UPLOAD_BATCH_BYTES = 512 * 1024
 _HEX_DIGEST = re.compile("[0-9a-f]{64}")

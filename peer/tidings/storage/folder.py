@@ -3,18 +3,12 @@
 import contextlib
 import fcntl
 import os
-import secrets
 from collections.abc import Iterator
 from pathlib import Path
 
 from tidings.errors import StartError, StorageError, from_os_error
 from tidings.sources import read_credential
-from tidings.storage.files import make_private_folder, replacing
-
-
-def new_credential() -> str:
-    """256 random bits. Hex needs no quoting in a shell, a header, TOML or YAML."""
-    return secrets.token_hex(32)
+from tidings.files import make_private_folder, replacing
 
 
 class DataFolder:

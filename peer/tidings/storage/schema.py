@@ -10,7 +10,7 @@ import msgpack
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from tidings.errors import DiskFullError, StorageError, from_os_error
-from tidings.storage.files import create_private
+from tidings.files import create_private
 from tidings_protocol.keys import Ed25519Keys
 from tidings_protocol.records import Content, Record
 

@@ -6,22 +6,17 @@ import sqlite3
 from functools import partial
 from typing import Self
 
-import structlog
-
 from tidings.errors import SettingsError
 from tidings.settings import Settings, default_name
 from tidings.sources import credential
 from tidings.storage.blobs import BodyFolders
 from tidings.storage.database import Database
-from tidings.storage.files import make_private_folder, sync
-from tidings.storage.folder import DataFolder, new_credential, store_credential, stored_credential
+from tidings.files import make_private_folder, sync
+from tidings.storage.folder import DataFolder, store_credential, stored_credential
 from tidings.storage.items import SqliteStore, begin_run
 from tidings.storage.schema import Identity, connect, explaining, names_body
 from tidings.storage.tables import NameTable, PeerTable, PinTable
-
-MIN_SECRET_CHARS = 16
-
-_log = structlog.get_logger(__name__)
+from tidings.values import new_credential
 
 
 class Storage:
@@ -46,11 +41,10 @@ class Storage:
             bodies.sweep(partial(names_body, writer))
             sync(folder.store)
             self.secret = secret or self._new_secret(writer)
-            self.token = token or stored_credential(folder.token) or self._new_token()
+            token = token or stored_credential(folder.token)
+            self.token = token or store_credential(folder.token, new_credential())
             self._database = Database(folder.store, writer)
             self._held = stack.pop_all()
-        if len(self.secret) < MIN_SECRET_CHARS:
-            _log.warning("the secret is short enough to guess; make one with `tidings secret`")
         self.blobs = self._database.blobs
         self.store = SqliteStore(self._database, cursor)
         self.pins = PinTable(self._database)
@@ -90,17 +84,7 @@ class Storage:
         if writer.execute("SELECT 1 FROM peers LIMIT 1").fetchone():
             # A new secret would silently cut this peer off from those that hold its items.
             raise _secret_needed("this peer has been in a network, whose secret it needs again")
-        secret = store_credential(self.folder.secret, new_credential())
-        _log.warning(
-            "made a new network secret; give it to the peers that join",
-            secret_file=str(self.folder.secret),
-        )
-        return secret
-
-    def _new_token(self) -> str:
-        token = store_credential(self.folder.token, new_credential())
-        _log.info("made a token for the API", token_file=str(self.folder.token))
-        return token
+        return store_credential(self.folder.secret, new_credential())
 
 
 def _secret_needed(why: str) -> SettingsError:

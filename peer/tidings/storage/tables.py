@@ -26,8 +26,11 @@ class PinTable:
 
     def all(self) -> Iterator[tuple[Item, Content | None]]:
         """Each pin, with the last version that it held."""
-        query = "SELECT item, large, record, body FROM pins ORDER BY item"
-        for item, large, record, body in self._database.reader.execute(query):
+        # A query left open while the caller works would hide later commits from every read.
+        query = "SELECT item, large, record, body FROM pins WHERE item > ? ORDER BY item LIMIT 1"
+        item = ""
+        while rows := self._database.reader.execute(query, (item,)).fetchall():
+            item, large, record, body = rows[0]
             whole = record is not None and (large is None or self._database.blobs.has(large))
             yield item, Content(unpack_record(record), body) if whole else None
 

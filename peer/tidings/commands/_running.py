@@ -16,7 +16,7 @@ from typing import NamedTuple
 import platformdirs
 
 from tidings.errors import from_os_error
-from tidings.storage.files import make_private_folder, replacing
+from tidings.files import make_private_folder, replacing
 
 NOTE_VERSION = 1
 _NOTE_NAME = "running.json"

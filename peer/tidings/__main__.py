@@ -1,0 +1,3 @@
+from tidings.commands import main
+
+main(prog_name="tidings")

@@ -1,0 +1,135 @@
+"""Backing up a data folder, whether or not its peer is running.
+
+A long read transaction would make the peer's log grow, and would not stop it deleting a replaced
+body. So items are copied in the order in which they changed, a page at a time. One that changes
+meanwhile comes again later, and the later copy wins. The backup is the state at its last page.
+"""
+
+import contextlib
+import sqlite3
+from pathlib import Path
+from typing import BinaryIO, NamedTuple
+
+from tidings.errors import StorageError
+from tidings.files import replacing
+from tidings.storage.archive import ArchiveReader, ArchiveWriter, Kind
+from tidings.storage.blobs import BodyFolders
+from tidings.storage.folder import DataFolder, stored_credential
+from tidings.storage.schema import DATABASE_NAME, Identity, connect, explaining, unpack_record
+from tidings_protocol.names import PeerId
+from tidings_protocol.records import Record, body_matches
+
+PAGE_ITEMS = 128
+
+
+class Summary(NamedTuple):
+    id: PeerId
+    items: int
+
+
+def back_up(folder: DataFolder, target: Path) -> Summary:
+    """Write a private file and read it back. An older file there lasts until that has worked."""
+    with explaining(f"write {target}"):
+        _check_target(folder, target)
+        with replacing(target) as file:
+            summary = write_backup(folder, file)
+            file.seek(0)
+            archive = ArchiveReader(file, str(target))
+            for kind, fields in archive.frames():
+                if kind is Kind.ITEM and fields[2]:
+                    for _ in archive.body(Record(*fields[0])):
+                        pass
+    return summary
+
+
+def write_backup(folder: DataFolder, file: BinaryIO) -> Summary:
+    with explaining(f"back up {folder.path}"):
+        if not (folder.store / DATABASE_NAME).exists():
+            raise _no_peer(folder)
+        with contextlib.closing(connect(folder.store, writing=False)) as database:
+            identity = Identity.load(database)
+            if identity is None:
+                raise _no_peer(folder)
+            archive = ArchiveWriter(file)
+            archive.frame(Kind.IDENTITY, identity, stored_credential(folder.secret))
+            _ItemCopier(database, BodyFolders(folder.store), archive).copy_all()
+            for row in database.execute("SELECT run, reached FROM runs ORDER BY id"):
+                archive.frame(Kind.RUN, row)
+            query = "SELECT writer, key, fingerprint, record, created FROM receipts ORDER BY id"
+            for *receipt, record, created in database.execute(query):
+                archive.frame(Kind.RECEIPT, *receipt, unpack_record(record), bool(created))
+            archive.frame(Kind.END)
+            (items,) = database.execute("SELECT live_items FROM identity").fetchone()
+    return Summary(identity.keys().id, items)
+
+
+class _ItemCopier:
+    def __init__(
+        self, database: sqlite3.Connection, bodies: BodyFolders, archive: ArchiveWriter
+    ) -> None:
+        self._database = database
+        self._bodies = bodies
+        self._archive = archive
+        self._copied_bodies: set[bytes] = set()
+
+    def copy_all(self) -> None:
+        """Ends inside the read transaction in which no item was left to copy."""
+        query = "SELECT record, body FROM items WHERE sequence > ? ORDER BY sequence LIMIT ?"
+        after = 0
+        lost: list[Record] = []
+        while True:
+            self._database.execute("BEGIN")
+            for record in lost:
+                self._require_replaced(record)
+            lost.clear()
+            rows = self._database.execute(query, (after, PAGE_ITEMS)).fetchall()
+            for packed, body in rows:
+                record = unpack_record(packed)
+                after = record.sequence
+                if not self._copy(record, body):
+                    lost.append(record)
+            if len(rows) < PAGE_ITEMS and not lost:
+                return
+            self._database.execute("COMMIT")
+
+    def _copy(self, record: Record, body: bytes | None) -> bool:
+        """False if the item's large body is gone."""
+        if not body_matches(body, record.size, record.digest):
+            raise _damaged(record)
+        if not record.large or record.digest in self._copied_bodies:
+            self._archive.frame(Kind.ITEM, record, body, False)
+            return True
+        try:
+            source = self._bodies.open(record.digest)
+        except FileNotFoundError:
+            return False
+        with source:
+            self._archive.frame(Kind.ITEM, record, None, True)
+            if self._archive.body(source) != record.digest:
+                raise _damaged(record)
+        self._copied_bodies.add(record.digest)
+        return True
+
+    def _require_replaced(self, record: Record) -> None:
+        query = "SELECT 1 FROM items WHERE path = ? AND sequence = ?"
+        if self._database.execute(query, (record.path.encode(), record.sequence)).fetchone():
+            raise _damaged(record)
+
+
+def _check_target(folder: DataFolder, target: Path) -> None:
+    if target.exists() and not target.is_file():
+        raise StorageError(f"{target} is not a plain file; name one, or - for standard output")
+    own = (folder.store, folder.secret, folder.token)
+    if any(target.resolve().is_relative_to(path.resolve()) for path in own):
+        raise StorageError(f"{target} is among the peer's own files; name one elsewhere")
+
+
+def _no_peer(folder: DataFolder) -> StorageError:
+    return StorageError(f"{folder.path} holds no peer; name its folder with --data-dir")
+
+
+def _damaged(record: Record) -> StorageError:
+    return StorageError(
+        f"the stored body of {record.path!r} is damaged or missing; "
+        "delete that item, publish it again, and repeat the backup"
+    )

@@ -1,0 +1,141 @@
+"""Restoring a backup. The new store is built and checked beside the old one, which is then kept."""
+
+import contextlib
+import os
+import shutil
+import sqlite3
+import tempfile
+import time
+from functools import partial
+from pathlib import Path
+from typing import BinaryIO, NamedTuple
+
+from tidings.errors import StorageError
+from tidings.files import create_private, make_private_folder, sync
+from tidings.storage.archive import ArchiveReader, Kind
+from tidings.storage.blobs import BodyFolders
+from tidings.storage.folder import DataFolder, store_credential
+from tidings.storage.items import put_content, put_receipt, put_run
+from tidings.storage.schema import DATABASE_NAME, Identity, connect, explaining, names_body
+from tidings_protocol.names import PeerId
+from tidings_protocol.ports import Receipt
+from tidings_protocol.questions import Cursor, Written
+from tidings_protocol.records import Content, Record
+
+
+class Restored(NamedTuple):
+    id: PeerId
+    items: int
+    set_aside: Path | None
+    """A data folder of its own, with what was there before."""
+
+
+class _Former(NamedTuple):
+    id: PeerId
+    items: int
+
+
+def restore(folder: DataFolder, file: BinaryIO, name: str, *, force: bool = False) -> Restored:
+    """`force` allows it over the items of another identity. `name` is the file's, for errors."""
+    archive = ArchiveReader(file, name)
+    draft = folder.path / "store.part"
+    with folder.locked(), explaining(f"restore into {folder.path}"):
+        shutil.rmtree(draft, ignore_errors=True)
+        try:
+            make_private_folder(draft)
+            with contextlib.closing(connect(draft, writing=True)) as database:
+                peer, secret = _unpack(archive, database, BodyFolders(draft))
+                former = _former(folder)
+                same = former is not None and former.id == peer
+                if former is not None and not same and former.items and not force:
+                    raise StorageError(
+                        f"{folder.path} holds the items of {former.id}, and the backup is of "
+                        f"{peer}; choose another --data-dir, or give --force to set them aside"
+                    )
+                if same:
+                    _carry_over(folder, database)
+                (items,) = database.execute("SELECT live_items FROM identity").fetchone()
+            set_aside = _swap(folder, draft, secret, keep_secret=same or former is None)
+        finally:
+            shutil.rmtree(draft, ignore_errors=True)
+    return Restored(peer, items, set_aside)
+
+
+def _unpack(
+    archive: ArchiveReader, database: sqlite3.Connection, bodies: BodyFolders
+) -> tuple[PeerId, str | None]:
+    bodies.create()
+    frames = archive.frames()
+    try:
+        with database:
+            database.execute("BEGIN IMMEDIATE")
+            _, (fields, secret) = next(frames)
+            identity = Identity(*fields)
+            peer = identity.keys().id
+            identity.insert(database)
+            for kind, fields in frames:
+                if kind is Kind.ITEM:
+                    record = Record(*fields[0])
+                    put_content(database, Content(record, fields[1]))
+                    if fields[2]:
+                        _unpack_body(archive, record, bodies)
+                elif kind is Kind.RUN:
+                    put_run(database, Cursor(*fields[0]))
+                elif kind is Kind.RECEIPT:
+                    writer, key, fingerprint, record, created = fields
+                    written = Written(Record(*record), created)
+                    put_receipt(database, Receipt(writer, key, fingerprint, written))
+    except (TypeError, ValueError, LookupError, AttributeError, StopIteration) as error:
+        raise archive.damaged("a frame has the wrong shape") from error
+    bodies.sweep(partial(names_body, database))
+    sync(bodies.kept)
+    return peer, secret
+
+
+def _unpack_body(archive: ArchiveReader, record: Record, bodies: BodyFolders) -> None:
+    with create_private(bodies.loose / record.digest.hex()) as file:
+        file.writelines(archive.body(record))
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def _former(folder: DataFolder) -> _Former | None:
+    """Who lives in the folder now, if that can be read. A damaged store is why one restores."""
+    with (
+        contextlib.suppress(sqlite3.Error, StorageError),
+        contextlib.closing(connect(folder.store, writing=False)) as database,
+    ):
+        if identity := Identity.load(database):
+            (items,) = database.execute("SELECT live_items FROM identity").fetchone()
+            return _Former(identity.keys().id, items)
+    return None
+
+
+def _carry_over(folder: DataFolder, database: sqlite3.Connection) -> None:
+    """Keep what no backup holds, as far as it can be read. Pins fetch their copies again."""
+    with contextlib.suppress(sqlite3.Error):
+        database.execute("ATTACH ? AS former", (os.fsencode(folder.store / DATABASE_NAME),))
+        database.executescript(
+            "INSERT INTO peers SELECT * FROM former.peers;"
+            "INSERT INTO names SELECT * FROM former.names;"
+            "INSERT INTO pins (item) SELECT item FROM former.pins;"
+        )
+
+
+def _swap(folder: DataFolder, draft: Path, secret: str | None, *, keep_secret: bool) -> Path | None:
+    aside = None
+    if folder.store.exists() or (secret is not None and folder.secret.exists()):
+        prefix = time.strftime("before-restore-%Y%m%d-%H%M%S-")
+        aside = Path(tempfile.mkdtemp(prefix=prefix, dir=folder.path))
+        with contextlib.suppress(FileNotFoundError):
+            shutil.copy(folder.secret, aside)
+    if secret is not None:
+        store_credential(folder.secret, secret)
+    elif not keep_secret:
+        folder.secret.unlink(missing_ok=True)
+    sync(draft)
+    if aside is not None and folder.store.exists():
+        folder.store.rename(aside / folder.store.name)
+    draft.rename(folder.store)
+    sync(folder.path)
+    return aside
