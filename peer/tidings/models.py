@@ -111,15 +111,16 @@ class Search(Model):
     id: str
     item: str
     state: Literal["running", "found", "missing", "failed", "cancelled"]
-    tries: int
-    walkers: int
-    checks: int
-    hops: int
-    """The furthest that a walker has reported; once found, the hops of the one that answered."""
     elapsed_s: float
-    found: ItemInfo | None
-    fresh: bool | None
-    detail: str | None
+    tries: int | None = None
+    """With `walkers` and `checks`, null unless walkers are out."""
+    walkers: int | None = None
+    checks: int | None = None
+    hops: int | None = None
+    """The furthest that a walker has reported; once found, the hops of the one that answered."""
+    found: ItemInfo | None = None
+    fresh: bool | None = None
+    detail: str | None = None
     """Why nothing was found."""
 
 

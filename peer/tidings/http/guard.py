@@ -1,0 +1,112 @@
+"""Who may ask what.
+
+Reads on this machine need no token, so a browser on it must not become a way in for a page. The
+Host header stops a name that has been rebound to this address. The headers that a browser adds,
+and a page cannot change, stop every other origin, a published site included.
+"""
+
+import asyncio
+import functools
+import hmac
+import ipaddress
+import re
+import socket
+from collections.abc import Iterable
+
+from aiohttp import hdrs, web
+from multidict import istr
+
+from tidings.errors import ForbiddenError, UnauthorizedError
+from tidings.services import parsing
+
+LOOKUP_S = 1.0
+
+_SITE_SUFFIX = ".localhost"
+_REMEMBERED = 256
+_HOST = re.compile(r"(?:\[([0-9a-f:.]+)\]|([a-z0-9._-]+?)\.?)(?::[0-9]*)?")
+_FETCH_SITE = istr("Sec-Fetch-Site")
+_FETCH_DESTINATION = istr("Sec-Fetch-Dest")
+
+
+class Guard:
+    def __init__(self, token: str, public_reads: bool, host_names: Iterable[str]) -> None:
+        self._token = token.encode()
+        self._public_reads = public_reads
+        own = socket.gethostname()
+        short = own.partition(".")[0]
+        names = ("localhost", own, short, f"{short}.local", *host_names)
+        self._names = {name.lower().rstrip(".") for name in names}
+        self._lookup: asyncio.Future[str] | None = None
+        self.site_of = functools.lru_cache(_REMEMBERED)(self._site_of)
+
+    async def look_up_own_name(self) -> None:
+        """Allow the host's name in the DNS. That can be slow, so it waits until it might matter."""
+        if self._lookup is None:
+            self._lookup = asyncio.get_running_loop().run_in_executor(None, socket.getfqdn)
+        done, _ = await asyncio.wait([self._lookup], timeout=LOOKUP_S)
+        if done:
+            self._names.add(self._lookup.result().lower())
+
+    def _site_of(self, host: str) -> str | None:
+        """The publisher whose site a Host header names, or None for the API's own origin."""
+        match = _HOST.fullmatch(host.lower())
+        name = (match[1] or match[2]) if match else ""
+        if name.endswith(_SITE_SUFFIX):
+            return parsing.publisher(name.removesuffix(_SITE_SUFFIX))
+        if name in self._names or _address(name) is not None:
+            return None
+        raise ForbiddenError(
+            f"this peer does not answer to the host {host!r:.100}; use its IP address, "
+            "or start it with --allow-host"
+        )
+
+    def check_origin(self, request: web.BaseRequest) -> None:
+        """Refuse what a page of another origin asks, except to follow a link."""
+        headers = request.headers
+        origin = headers.get(hdrs.ORIGIN)
+        if origin is not None:
+            foreign = origin.partition("://")[2].lower() != headers.get(hdrs.HOST, "").lower()
+        else:
+            foreign = (
+                headers.get(_FETCH_SITE) in ("cross-site", "same-site")
+                and headers.get(_FETCH_DESTINATION) != "document"
+            )
+        if foreign:
+            raise ForbiddenError("a page may not use the API; link to PUBLISHER.localhost instead")
+
+    def check_reader(self, request: web.BaseRequest) -> None:
+        if not self._public_reads and not _is_local(request):
+            self.check_token(request)
+
+    def check_token(self, request: web.BaseRequest) -> None:
+        scheme, _, token = request.headers.get(hdrs.AUTHORIZATION, "").partition(" ")
+        if scheme.lower() != "bearer":
+            raise UnauthorizedError(
+                "this request needs the peer's token; send `Authorization: Bearer TOKEN`, from "
+                "TIDINGS_TOKEN or the file `token` in the peer's data folder"
+            )
+        if not hmac.compare_digest(token.strip().encode(errors="replace"), self._token):
+            raise UnauthorizedError("that is not this peer's token; check TIDINGS_TOKEN")
+
+
+def _is_local(request: web.BaseRequest) -> bool:
+    # A proxy on this machine speaks for clients that are not.
+    headers = request.headers
+    if hdrs.X_FORWARDED_FOR in headers or hdrs.FORWARDED in headers:
+        return False
+    return _is_loopback(request.remote or "")
+
+
+@functools.lru_cache(_REMEMBERED)
+def _is_loopback(host: str) -> bool:
+    address = _address(host)
+    if isinstance(address, ipaddress.IPv6Address):
+        address = address.ipv4_mapped or address
+    return address is not None and address.is_loopback
+
+
+def _address(text: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:
+    try:
+        return ipaddress.ip_address(text)
+    except ValueError:
+        return None

@@ -1,0 +1,70 @@
+"""The routes that read, write and list items."""
+
+import contextlib
+
+from aiohttp import hdrs, web
+
+from tidings.errors import BadRequestError
+from tidings.http import answers, requests
+from tidings.http.problems import json_response
+from tidings.models import Written
+from tidings.services import parsing
+from tidings.services.hub import Hub
+from tidings.services.writing import Terms
+from tidings_protocol.fields import MAX_PAGE_RECORDS
+from tidings_protocol.questions import ListItems
+
+_CURL_DEFAULT_TYPE = "application/x-www-form-urlencoded"
+"""What curl and urllib call any body that they are not told the type of."""
+
+
+async def read_item(
+    hub: Hub, request: web.BaseRequest, publisher: str, path: str
+) -> web.StreamResponse:
+    mode, timeout_s = requests.read_mode(request), requests.timeout_s(request)
+    with await hub.reader.read(publisher, path, mode, timeout_s) as reading:
+        return await answers.send(request, reading, answers.API_HEADERS)
+
+
+async def put_item(hub: Hub, request: web.BaseRequest, publisher: str, path: str) -> web.Response:
+    if hdrs.CONTENT_RANGE in request.headers:
+        raise BadRequestError("an item is written whole; send it without Content-Range")
+    terms, media_type = _terms(request), _media_type(request)
+    hub.writer.check_size(request.content_length or 0)
+    async with contextlib.aclosing(requests.body(request)) as pieces:
+        return _acknowledge(await hub.writer.put(publisher, path, pieces, media_type, terms))
+
+
+async def delete_item(
+    hub: Hub, request: web.BaseRequest, publisher: str, path: str
+) -> web.Response:
+    terms = _terms(request)
+    return _acknowledge(await hub.writer.delete(publisher, path, terms))
+
+
+async def list_items(hub: Hub, request: web.BaseRequest, publisher: str) -> web.Response:
+    page = ListItems(
+        prefix=parsing.prefix(requests.parameter(request, "prefix") or ""),
+        after=parsing.prefix(requests.parameter(request, "after") or ""),
+        limit=requests.limit(request, MAX_PAGE_RECORDS),
+    )
+    return json_response(await hub.reader.list_page(publisher, page, requests.timeout_s(request)))
+
+
+def _terms(request: web.BaseRequest) -> Terms:
+    return Terms.parse(
+        requests.listed(request, hdrs.IF_MATCH),
+        requests.listed(request, hdrs.IF_NONE_MATCH),
+        request.headers.get("Idempotency-Key"),
+        requests.timeout_s(request),
+    )
+
+
+def _media_type(request: web.BaseRequest) -> str | None:
+    given = request.headers.get(hdrs.CONTENT_TYPE)
+    return None if not given or given == _CURL_DEFAULT_TYPE else parsing.media_type(given)
+
+
+def _acknowledge(written: Written) -> web.Response:
+    headers = answers.version_headers(written)
+    return json_response(written, 201 if written.created and not written.deleted else 200, headers)

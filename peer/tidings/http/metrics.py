@@ -1,0 +1,116 @@
+"""The peer's counts, for Prometheus.
+
+Counting is done in plain integers where things happen; this only reads them, at a scrape. No
+label holds an item, a peer or anything else that a user chooses.
+"""
+
+import itertools
+import re
+from collections.abc import Iterable, Iterator, Mapping
+
+from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
+from prometheus_client.core import (
+    CounterMetricFamily,
+    GaugeMetricFamily,
+    HistogramMetricFamily,
+    InfoMetricFamily,
+    Metric,
+)
+from prometheus_client.registry import Collector
+
+from tidings.services.hub import Hub, software_version
+from tidings.services.tally import Histogram
+from tidings_protocol.codec import MESSAGE_KINDS
+
+MEDIA_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+
+_KINDS = {kind: re.sub("(?<!^)(?=[A-Z])", "_", kind.__name__).lower() for kind in MESSAGE_KINDS}
+
+
+def expose(hub: Hub) -> bytes:
+    registry = CollectorRegistry()
+    registry.register(_PeerCollector(hub))
+    ProcessCollector(registry=registry)
+    return generate_latest(registry)
+
+
+class _PeerCollector(Collector):
+    def __init__(self, hub: Hub) -> None:
+        self._hub = hub
+
+    def collect(self) -> Iterable[Metric]:
+        return itertools.chain(_state(self._hub), _traffic(self._hub), _requests(self._hub))
+
+
+def _state(hub: Hub) -> Iterator[Metric]:
+    node, cache = hub.node, hub.node.cache_use
+    build = {"version": software_version(), "profile": hub.settings.profile}
+    yield InfoMetricFamily("tidings", "The software and its profile.", build)
+    for name, about, value in (
+        ("ready", "1 if the peer has a neighbour, or is the first.", node.ready),
+        ("neighbours", "Neighbours in the overlay.", len(node.neighbours)),
+        ("links", "Open links, to neighbours and others.", len(hub.driver.links)),
+        ("following", "Publishers followed.", len(node.following)),
+        ("published_items", "Live items of which this is the master.", hub.storage.store.count()),
+        ("data_cache_items", "Copies in the data cache.", cache.data_items),
+        ("data_cache_bytes", "Bytes of those copies.", cache.data_bytes),
+        ("memory_cache_bytes", "The part of them in memory.", cache.memory_bytes),
+        ("path_cache_items", "Relays and hints.", cache.path_items),
+        ("held_items", "Entries kept by pins and watches.", cache.held_items),
+        ("pins", "Pinned items.", len(hub.pins)),
+        ("watches", "Open watches.", len(hub.watches)),
+    ):
+        yield GaugeMetricFamily(f"tidings_{name}", about, value)
+    pending = GaugeMetricFamily("tidings_pending", "Work under way.", labels=["kind"])
+    for kind, count in node.pending._asdict().items():
+        pending.add_metric([kind], count)
+    yield pending
+
+
+def _traffic(hub: Hub) -> Iterator[Metric]:
+    counters = hub.driver.counters
+    for name, about, counts in (
+        ("messages_sent", "Messages sent, counted at each hop.", counters.sent),
+        ("messages_received", "Messages received.", counters.received),
+        ("sent_bytes", "Bytes of messages sent, without TLS.", counters.sent_bytes),
+        ("received_bytes", "Bytes of messages received, without TLS.", counters.received_bytes),
+    ):
+        yield _counter(name, about, "kind", {label: counts[k] for k, label in _KINDS.items()})
+    yield _counter("messages_dropped", "Messages given up.", "cause", counters.drops)
+    yield CounterMetricFamily("tidings_links_opened", "Links opened.", counters.opened)
+    closes = {str(cause): count for cause, count in counters.closes.items()}
+    yield _counter("connections_closed", "Connections ended or refused.", "cause", closes)
+
+
+def _requests(hub: Hub) -> Iterator[Metric]:
+    tally = hub.tally
+    reads = dict.fromkeys(("hit", "found", "old"), 0) | tally.reads
+    yield _counter("reads", "Reads by this peer's users.", "outcome", reads)
+    yield _counter(
+        "writes", "Writes by this peer's users.", "outcome", {"written": 0} | tally.writes
+    )
+    yield _histogram("read_hops", "Hops of the reads that were answered.", tally.read_hops)
+    yield _histogram("miss_seconds", "Time of the reads that were no hit.", tally.miss_s)
+    yield _histogram("write_seconds", "Time from a whole body to the answer.", tally.write_s)
+    yield CounterMetricFamily(
+        "tidings_reissues", "Times this master was behind its own records.", tally.reissued
+    )
+    responses = CounterMetricFamily(
+        "tidings_http_responses", "HTTP answers.", labels=["operation", "status"]
+    )
+    for (operation, status), count in sorted(tally.responses.items()):
+        responses.add_metric([operation, str(status)], count)
+    yield responses
+
+
+def _counter(name: str, about: str, label: str, counts: Mapping[str, int]) -> Metric:
+    family = CounterMetricFamily(f"tidings_{name}", about, labels=[label])
+    for value, count in sorted(counts.items()):
+        family.add_metric([str(value)], count)
+    return family
+
+
+def _histogram(name: str, about: str, histogram: Histogram) -> Metric:
+    bounds = [*(str(float(bound)) for bound in histogram.bounds), "+Inf"]
+    buckets = list(zip(bounds, itertools.accumulate(histogram.counts), strict=True))
+    return HistogramMetricFamily(f"tidings_{name}", about, buckets, histogram.total)

@@ -1,0 +1,249 @@
+"""The OpenAPI document: paths and access from the table of routes, schemas from the models."""
+
+import re
+from collections.abc import Iterable, Mapping
+from http import HTTPStatus
+from typing import Any, NamedTuple
+
+from pydantic.json_schema import models_json_schema
+
+from tidings import models
+from tidings.http.problems import PROBLEM_TYPE
+from tidings.http.routes import Access, Route
+from tidings.services.hub import software_version
+from tidings_protocol.names import FINGERPRINT_CHARS, MAX_PATH_BYTES, NAME_PATTERN
+from tidings_protocol.questions import MAX_KEY_CHARS
+
+Json = dict[str, Any]
+
+_TEXT = {"type": "string"}
+_COUNT = {"type": "integer", "minimum": 0}
+_ANY_BYTES: Json = {"*/*": {"schema": {"type": "string", "format": "binary"}}}
+_PUBLISHER = {"pattern": rf"^{NAME_PATTERN}(?:\.[a-z2-7]{{{FINGERPRINT_CHARS}}})?$"}
+_PATH = {"maxLength": MAX_PATH_BYTES, "pattern": r"^[^\x00-\x1f\x7f-\x9f]*$"}
+_ETAGS = {"pattern": r'^(?:\*|(?:W/)?"[!#-~]*"(?: *, *(?:W/)?"[!#-~]*")*)$'}
+
+_PARAMETERS: dict[str, tuple[str, str, Json]] = {
+    "publisher": ("path", "A peer id, or a bare name.", _PUBLISHER | {"examples": ["alice"]}),
+    "path": ("path", "It may have slashes, but no empty, `.` or `..` segment.", _PATH),
+    "watched": ("path", "A path, or a prefix that ends in a slash.", _PATH),
+    "name": ("path", "A bare name.", {"pattern": f"^{NAME_PATTERN}$"}),
+    "id": ("path", "The search's id.", {}),
+    "prefix": ("query", "Only paths that start with this.", _PATH),
+    "after": ("query", "The `next` of the page before.", _PATH),
+    "limit": ("query", "The most to return. The peer may return fewer.", _COUNT | {"minimum": 1}),
+    "timeout": (
+        "query",
+        "Seconds that may pass without progress.",
+        {"type": "number", "exclusiveMinimum": 0, "maximum": models.MAX_TIMEOUT_S},
+    ),
+    "initial_state": ("query", "Send a `state` event even if all is well.", {"type": "boolean"}),
+    "Cache-Control": ("header", "`no-cache` asks the master; `only-if-cached` asks nobody.", {}),
+    "If-Match": ("header", "Only if the item has one of these ETags.", _ETAGS),
+    "If-None-Match": ("header", "Only if it has none of these; `*`: if it is absent.", _ETAGS),
+    "Range": ("header", "Byte ranges, such as `bytes=0-1023`.", {}),
+    "If-Range": ("header", "Heed `Range` only if the item has this ETag.", {}),
+    "Idempotency-Key": (
+        "header",
+        "Writes through one peer with one key are applied once.",
+        {"minLength": 1, "maxLength": MAX_KEY_CHARS},
+    ),
+    "Last-Event-ID": ("header", "Go on after this event.", {"pattern": "^[0-9-]*$"}),
+}
+
+_HEADERS: dict[str, tuple[str, Json]] = {
+    "ETag": ("The same at every peer.", _TEXT),
+    "Tidings-Publisher": ("The publisher's id.", _TEXT),
+    "Tidings-Version": ("Counts up from 1.", _COUNT),
+    "Tidings-Hops": ("Steps of the walker that answered; 0 for a hit.", _COUNT),
+    "Tidings-Fresh": ("Left out under profiles that promise nothing.", {"type": "boolean"}),
+    "Age": ("For an old copy, the seconds since it was known to be current.", _COUNT),
+    "Repr-Digest": ("The SHA-256 of the whole body.", _TEXT),
+    "Location": ("Where to check the search.", _TEXT),
+    "Retry-After": ("Seconds to wait.", _COUNT),
+}
+
+_PROBLEMS = {
+    400: "A name, header or parameter breaks a rule.",
+    401: "The token is missing or wrong.",
+    403: "The master does not allow the write, or the Host or Origin is foreign.",
+    404: "There is no such thing.",
+    408: "The body stopped coming.",
+    409: "The bare name has more than one owner.",
+    410: "The item has been deleted.",
+    412: "The condition does not hold.",
+    413: "The body is over the limit.",
+    415: "The body has a Content-Encoding.",
+    416: "No range is within the item.",
+    422: "The idempotency key was used for another write.",
+    426: "The request is no WebSocket handshake.",
+    503: "The peer is overloaded, not ready or stopping.",
+    504: "Nobody answered in time, or there is no copy here.",
+    507: "The disk is full. The old version is whole.",
+}
+
+
+class _Operation(NamedTuple):
+    answers: Mapping[int, type[models.Model] | Json | None]
+    problems: tuple[int, ...] = ()
+    parameters: tuple[str, ...] = ()
+    headers: tuple[str, ...] = ()
+    body: type[models.Model] | Json | None = None
+    description: str = ""
+
+
+_ASKING = (409, 503, 504)
+_WRITING = (*_ASKING, 412, 422, 507)
+_VERSIONED = ("ETag", "Tidings-Publisher", "Tidings-Version")
+_CONDITIONAL = ("timeout", "If-Match", "If-None-Match")
+_OBJECT = {"application/json": {"schema": {"type": "object"}}}
+
+_HEAD = _Operation(
+    {200: _ANY_BYTES, 304: None},
+    (*_ASKING, 404, 410, 412, 413, 507),
+    (*_CONDITIONAL, "Cache-Control"),
+    (*_VERSIONED, "Tidings-Hops", "Tidings-Fresh", "Age", "Repr-Digest"),
+)
+_WATCH = _Operation(
+    {200: {"text/event-stream": {"schema": _TEXT}}},
+    _ASKING,
+    ("initial_state", "Last-Event-ID"),
+    ("Tidings-Publisher",),
+    description="Server-sent events. The data of a plain event is a `Change`, and that of a "
+    "`state` event a `WatchState`.",
+)
+OPERATIONS = {
+    "read_item": _HEAD._replace(
+        answers={**_HEAD.answers, 206: _ANY_BYTES},
+        problems=(*_HEAD.problems, 416),
+        parameters=(*_HEAD.parameters, "Range", "If-Range"),
+    ),
+    "head_item": _HEAD,
+    "put_item": _Operation(
+        {200: models.Written, 201: models.Written},
+        (*_WRITING, 408, 413, 415),
+        (*_CONDITIONAL, "Idempotency-Key"),
+        _VERSIONED,
+        _ANY_BYTES,
+        "The master applies it. With no Content-Type, the type is guessed from path and body.",
+    ),
+    "delete_item": _Operation(
+        {200: models.Written}, (*_WRITING, 404, 410), (*_CONDITIONAL, "Idempotency-Key"), _VERSIONED
+    ),
+    "list_items": _Operation(
+        {200: models.Listing}, _ASKING, ("prefix", "after", "limit", "timeout")
+    ),
+    "watch": _WATCH,
+    "watch_all": _WATCH,
+    "start_search": _Operation(
+        {202: models.Search}, (408, 409, 413, 415, 503), (), ("Location",), models.SearchRequest
+    ),
+    "check_search": _Operation({200: models.Search}, (404,)),
+    "cancel_search": _Operation({200: models.Search}, (404,)),
+    "pin": _Operation(
+        {200: models.Pin, 202: models.Pin},
+        (*_ASKING, 507),
+        description="202 means that no version is here yet. The peer goes on looking.",
+    ),
+    "unpin": _Operation({204: None}, (404, 409, 507)),
+    "list_pins": _Operation({200: models.Pins}),
+    "show_copy": _Operation({200: models.Copy}, (404, 409)),
+    "list_copies": _Operation({200: models.Copies}, (), ("after", "limit")),
+    "resolve_name": _Operation({200: models.Name}, _ASKING, ("timeout",)),
+    "forget_name": _Operation({204: None}, (404, 507)),
+    "status": _Operation({200: models.Status}),
+    "link": _Operation({101: None}, (426,), description="A WebSocket with mutual TLS inside."),
+    "alive": _Operation({200: models.Health}),
+    "ready": _Operation({200: models.Health}, (503,)),
+    "metrics": _Operation({200: {"text/plain": {"schema": _TEXT}}}),
+    "openapi": _Operation({200: _OBJECT}),
+    "index": _Operation({200: _OBJECT}),
+}
+
+_SECURITY: dict[Access, list[Json]] = {
+    Access.ANYONE: [],
+    Access.READER: [{"token": []}, {}],
+    Access.TOKEN: [{"token": []}],
+}
+
+
+def document(routes: Iterable[Route]) -> Json:
+    paths: dict[str, Json] = {}
+    for route in routes:
+        paths.setdefault(route.template, {})[route.method.lower()] = _operation(route)
+    return {
+        "openapi": "3.1.0",
+        "info": {
+            "title": "Tidings",
+            "version": software_version(),
+            "description": "One peer's API. Reads need the token only from other hosts.",
+        },
+        "paths": paths,
+        "components": {
+            "schemas": _schemas(),
+            "securitySchemes": {"token": {"type": "http", "scheme": "bearer"}},
+        },
+    }
+
+
+def _operation(route: Route) -> Json:
+    about = OPERATIONS[route.name]
+    responses = {
+        status: _response(route, HTTPStatus(status).phrase, _content(shape), about.headers)
+        for status, shape in about.answers.items()
+    }
+    problem = _content(models.Problem, PROBLEM_TYPE)
+    for status in (400, 403, *about.problems, *([] if route.open_to_all else [401])):
+        headers = ["Retry-After"] if status == HTTPStatus.SERVICE_UNAVAILABLE else []
+        responses[status] = _response(route, _PROBLEMS[status], problem, headers)
+    names = (*re.findall(r"{(\w+)}", route.template), *about.parameters)
+    operation = {
+        "operationId": route.name,
+        "summary": route.summary,
+        "security": _SECURITY[route.access],
+        "parameters": [_parameter(name) for name in names],
+        "responses": {str(status): responses[status] for status in sorted(responses)},
+    }
+    if about.description:
+        operation["description"] = about.description
+    if about.body is not None:
+        required = isinstance(about.body, type)
+        operation["requestBody"] = {"required": required, "content": _content(about.body)}
+    return operation
+
+
+def _parameter(name: str) -> Json:
+    place, description, schema = _PARAMETERS[name]
+    return {
+        "name": name,
+        "in": place,
+        "description": description,
+        "required": place == "path",
+        "schema": _TEXT | schema | ({"minLength": 1} if place == "path" else {}),
+    }
+
+
+def _response(route: Route, description: str, content: Json | None, headers: Iterable[str]) -> Json:
+    described = {n: {"description": _HEADERS[n][0], "schema": _HEADERS[n][1]} for n in headers}
+    response: Json = {"description": description, "headers": described}
+    if content is not None and route.method != "HEAD":
+        response["content"] = content
+    return response
+
+
+def _content(
+    shape: type[models.Model] | Json | None, media_type: str = "application/json"
+) -> Json | None:
+    if not isinstance(shape, type):
+        return shape
+    return {media_type: {"schema": {"$ref": f"#/components/schemas/{shape.__name__}"}}}
+
+
+def _schemas() -> Json:
+    shapes = [s for about in OPERATIONS.values() for s in (*about.answers.values(), about.body)]
+    used: list[type[models.Model]] = [s for s in shapes if isinstance(s, type)]
+    used += [models.Problem, models.Change, models.WatchState]
+    _, schemas = models_json_schema(
+        [(model, "validation") for model in used], ref_template="#/components/schemas/{model}"
+    )
+    return dict(schemas["$defs"])

@@ -1,0 +1,83 @@
+"""Every error as a problem document (RFC 9457), and the other JSON answers."""
+
+from collections.abc import Mapping
+from http import HTTPStatus
+
+from aiohttp import web
+
+from tidings import errors
+from tidings.models import Model, Problem
+from tidings.services.names import NamesakesError
+
+PROBLEM_TYPE = "application/problem+json"
+RETRY_AFTER_S = 1
+
+DATA_HEADERS = {
+    "Server": "tidings",
+    "Cache-Control": "no-store",
+    "X-Content-Type-Options": "nosniff",
+    "Content-Security-Policy": "sandbox; default-src 'none'",
+}
+"""On every answer that is not an item."""
+
+
+class RefusalError(Exception):
+    """An error that only HTTP has, or one that needs headers of its own."""
+
+    def __init__(
+        self, status: int, code: str, detail: str, headers: Mapping[str, str] | None = None
+    ) -> None:
+        super().__init__(detail)
+        self.status = status
+        self.code = code
+        self.headers = headers or {}
+
+    @classmethod
+    def of(cls, error: errors.TidingsError, headers: Mapping[str, str]) -> "RefusalError":
+        return cls(error.status, error.code, str(error), headers)
+
+
+def data_response(
+    body: str | bytes,
+    media_type: str = "application/json",
+    status: int = 200,
+    headers: Mapping[str, str] | None = None,
+) -> web.Response:
+    return web.Response(
+        status=status,
+        body=body.encode() if isinstance(body, str) else body,
+        headers={**DATA_HEADERS, "Content-Type": media_type, **(headers or {})},
+    )
+
+
+def json_response(
+    model: Model, status: int = 200, headers: Mapping[str, str] | None = None
+) -> web.Response:
+    return data_response(model.model_dump_json() + "\n", status=status, headers=headers)
+
+
+def empty_response(status: int = 204, headers: Mapping[str, str] | None = None) -> web.Response:
+    return web.Response(status=status, headers={**DATA_HEADERS, **(headers or {})})
+
+
+def problem_response(
+    error: errors.TidingsError | RefusalError, *, writing: bool = False
+) -> web.Response:
+    """`writing` says that the request was to change an item."""
+    headers = dict(error.headers) if isinstance(error, RefusalError) else {}
+    if error.status == HTTPStatus.UNAUTHORIZED:
+        headers["WWW-Authenticate"] = 'Bearer realm="tidings"'
+    elif error.status == HTTPStatus.SERVICE_UNAVAILABLE:
+        headers["Retry-After"] = str(RETRY_AFTER_S)
+    # Of a fault in the peer itself, nothing can be promised.
+    uncertain = type(error) in (errors.UncertainWriteError, errors.TidingsError)
+    problem = Problem(
+        title=HTTPStatus(error.status).phrase,
+        status=error.status,
+        detail=str(error).encode(errors="backslashreplace").decode(),
+        code=error.code,
+        owners=error.owners if isinstance(error, NamesakesError) else None,
+        may_have_applied=uncertain if writing else None,
+    )
+    body = problem.model_dump_json(exclude_none=True) + "\n"
+    return data_response(body, PROBLEM_TYPE, error.status, headers)

@@ -1,0 +1,104 @@
+"""What a request's query, headers and body say."""
+
+import asyncio
+from collections.abc import AsyncGenerator
+from urllib.parse import parse_qsl, unquote
+
+from aiohttp import HttpVersion11, hdrs, web
+from aiohttp.http import HttpProcessingError
+from tidings_protocol.content.reads import Mode
+
+from tidings.errors import BadRequestError
+from tidings.http.problems import RefusalError
+from tidings.services import parsing
+
+BODY_STALL_S = 60.0
+"""How long a request's body may pause."""
+
+
+def decode(text: str) -> str:
+    """Part of a URL. Bytes that are not UTF-8 survive, for the name's own check to refuse."""
+    return unquote(text, errors="surrogateescape")
+
+
+def parameter(request: web.BaseRequest, name: str) -> str | None:
+    query = request.rel_url.raw_query_string
+    if not query:
+        return None
+    pairs = parse_qsl(query, keep_blank_values=True, errors="surrogateescape")
+    values = [value for key, value in pairs if key == name]
+    if len(values) > 1:
+        raise BadRequestError(f"the parameter {name} is given {len(values)} times; give it once")
+    return next(iter(values), None)
+
+
+def timeout_s(request: web.BaseRequest) -> float | None:
+    text = parameter(request, "timeout")
+    if text is None:
+        return None
+    try:
+        seconds = float(text)
+    except ValueError:
+        raise BadRequestError(f"timeout cannot be {text!r:.80}; use a number of seconds") from None
+    return parsing.timeout(seconds)
+
+
+def limit(request: web.BaseRequest, most: int) -> int:
+    """The size of a page. One that is too large is cut down, since `next` leads to the rest."""
+    text = parameter(request, "limit")
+    if text is None:
+        return most
+    digits = text.lstrip("0")
+    if not (digits.isascii() and digits.isdigit()):
+        raise BadRequestError(f"limit cannot be {text!r:.80}; use a whole number from 1")
+    return most if len(digits) > len(str(most)) else min(int(digits), most)
+
+
+def switch(request: web.BaseRequest, name: str) -> bool:
+    text = parameter(request, name)
+    if text not in (None, "true", "false"):
+        raise BadRequestError(f"{name} cannot be {text!r:.80}; use true or false")
+    return text == "true"
+
+
+def listed(request: web.BaseRequest, name: str) -> str | None:
+    """A header that holds a list, which may come on several lines."""
+    headers = request.headers
+    return ",".join(headers.getall(name)) if name in headers else None
+
+
+def read_mode(request: web.BaseRequest) -> Mode:
+    header = listed(request, hdrs.CACHE_CONTROL)
+    if header is None:
+        return Mode.ANY
+    directives = {directive.strip() for directive in header.lower().split(",")}
+    if "no-cache" in directives and "only-if-cached" in directives:
+        raise BadRequestError("Cache-Control has both no-cache and only-if-cached; choose one")
+    if "no-cache" in directives:
+        return Mode.MASTER
+    return Mode.CACHED if "only-if-cached" in directives else Mode.ANY
+
+
+async def body(request: web.BaseRequest) -> AsyncGenerator[bytes]:
+    """The body, piece by piece. A client that waits for leave to send it gets that only now."""
+    if request.headers.get(hdrs.CONTENT_ENCODING, "identity").lower() != "identity":
+        detail = "a body is kept exactly as it is sent; send it without Content-Encoding"
+        raise RefusalError(415, "encoded-body", detail, {"Accept-Encoding": "identity"})
+    if (expect := request.headers.get(hdrs.EXPECT)) and request.version == HttpVersion11:
+        if expect.lower() != "100-continue":
+            raise RefusalError(417, "bad-expectation", "Expect can only be 100-continue")
+        await request.writer.write(b"HTTP/1.1 100 Continue\r\n\r\n")
+        request.writer.output_size = 0  # The real answer has yet to begin.
+    while piece := await _next_piece(request):
+        yield piece
+
+
+async def _next_piece(request: web.BaseRequest) -> bytes:
+    try:
+        async with asyncio.timeout(BODY_STALL_S):
+            return await request.content.readany()
+    except TimeoutError:
+        detail = f"the body paused for {BODY_STALL_S:g} s, so nothing was done; send it again"
+        raise RefusalError(408, "body-stalled", detail) from None
+    except (web.RequestPayloadError, HttpProcessingError, ConnectionError):
+        raise BadRequestError("the body is broken, so nothing was done; send it again") from None

@@ -1,0 +1,140 @@
+"""The table of routes, from which come the router, the index at `/` and the OpenAPI document."""
+
+import functools
+import json
+from collections.abc import Awaitable, Callable
+from enum import Enum, auto
+from typing import NamedTuple
+
+from aiohttp import web
+
+from tidings.errors import NotFoundError
+from tidings.http import control, events, items, requests
+from tidings.http.problems import RefusalError, data_response
+from tidings.services import parsing
+from tidings.services.hub import Hub
+
+_REMEMBERED_TARGETS = 1024
+
+Handler = Callable[..., Awaitable[web.StreamResponse]]
+"""Takes the hub, the request, and the parameters in the route's path, already checked."""
+
+
+class Access(Enum):
+    ANYONE = auto()
+    READER = auto()
+    """This machine, the token, or anyone under `--public-reads`."""
+    TOKEN = auto()
+
+
+class Route(NamedTuple):
+    method: str
+    template: str
+    name: str
+    handler: Handler
+    summary: str
+    open_to_all: bool = False
+
+    @property
+    def access(self) -> Access:
+        if self.open_to_all:
+            return Access.ANYONE
+        return Access.READER if self.method in ("GET", "HEAD") else Access.TOKEN
+
+
+async def _index(hub: Hub, request: web.BaseRequest) -> web.Response:
+    routes = {f"{route.method} {route.template}": route.summary for route in ROUTES}
+    return data_response(json.dumps({"id": hub.node.id, "routes": routes}, indent=2) + "\n")
+
+
+async def _openapi(hub: Hub, request: web.BaseRequest) -> web.Response:
+    # Imported on demand: few peers are ever asked.
+    from tidings.http.openapi import document
+
+    return data_response(json.dumps(document(ROUTES)))
+
+
+_ITEM = "/v1/items/{publisher}/{path}"
+_SEARCH = "/v1/searches/{id}"
+_PIN = "/v1/pins/{publisher}/{path}"
+_NAME = "/v1/names/{name}"
+
+ROUTES = (
+    Route("GET", _ITEM, "read_item", items.read_item, "Read an item"),
+    Route("HEAD", _ITEM, "head_item", items.read_item, "Read an item's headers"),
+    Route("PUT", _ITEM, "put_item", items.put_item, "Write an item"),
+    Route("DELETE", _ITEM, "delete_item", items.delete_item, "Delete an item"),
+    Route("GET", "/v1/items/{publisher}", "list_items", items.list_items, "List items"),
+    Route("GET", "/v1/watch/{publisher}/{watched}", "watch", events.watch, "Watch a path"),
+    Route("GET", "/v1/watch/{publisher}", "watch_all", events.watch, "Watch a whole publisher"),
+    Route("POST", "/v1/searches", "start_search", control.start_search, "Start a walk"),
+    Route("GET", _SEARCH, "check_search", control.check_search, "Check a walk"),
+    Route("DELETE", _SEARCH, "cancel_search", control.cancel_search, "Cancel a walk"),
+    Route("PUT", _PIN, "pin", control.pin, "Keep a replica here"),
+    Route("DELETE", _PIN, "unpin", control.unpin, "Stop keeping a replica"),
+    Route("GET", "/v1/pins", "list_pins", control.list_pins, "List this peer's pins"),
+    Route("GET", "/v1/copies/{publisher}/{path}", "show_copy", control.show_copy, "Show an entry"),
+    Route("GET", "/v1/copies", "list_copies", control.list_copies, "List this peer's entries"),
+    Route("GET", _NAME, "resolve_name", control.resolve_name, "Resolve a bare name"),
+    Route("DELETE", _NAME, "forget_name", control.forget_name, "Forget a bare name"),
+    Route("GET", "/v1/status", "status", control.status, "Describe this peer"),
+    Route("GET", "/v1/link", "link", control.link, "Open a peer link", open_to_all=True),
+    Route("GET", "/healthz", "alive", control.alive, "Is it alive?", open_to_all=True),
+    Route("GET", "/readyz", "ready", control.ready, "Has it joined?", open_to_all=True),
+    Route("GET", "/metrics", "metrics", control.metrics, "Prometheus metrics"),
+    Route("GET", "/openapi.json", "openapi", _openapi, "This API, as OpenAPI"),
+    Route("GET", "/", "index", _index, "List the routes"),
+)
+
+_PARSERS: dict[str, Callable[[str], str]] = {
+    "{publisher}": parsing.publisher,
+    "{path}": parsing.path,
+    "{watched}": parsing.watched,
+    "{name}": parsing.name,
+    "{id}": str,
+}
+
+
+def _split(path: str) -> tuple[str, list[str]]:
+    """The fixed start of a route, and its parameters. The second of those may have slashes."""
+    parts = path.split("/", 4)
+    if len(parts) == 5 and not parts[4]:
+        parts.pop()
+    return "/".join(parts[:3]), parts[3:]
+
+
+def _table() -> dict[tuple[str, int], dict[str, Route]]:
+    table: dict[tuple[str, int], dict[str, Route]] = {}
+    for route in ROUTES:
+        start, parameters = _split(route.template)
+        methods = table.setdefault((start, len(parameters)), {})
+        methods[route.method] = route
+        if route.method == "GET" and route.handler not in (events.watch, control.link):
+            methods.setdefault("HEAD", route)
+    return table
+
+
+_TABLE = _table()
+
+
+@functools.lru_cache(_REMEMBERED_TARGETS)
+def find(method: str, raw_path: str) -> Route:
+    start, parameters = _split(raw_path)
+    methods = _TABLE.get((start, len(parameters)))
+    if methods is None:
+        raise NotFoundError(f"there is no route {raw_path!r:.100}; GET / lists them")
+    if method not in methods:
+        raise wrong_method(method, *methods)
+    return methods[method]
+
+
+@functools.lru_cache(_REMEMBERED_TARGETS)
+def arguments(template: str, raw_path: str) -> tuple[str, ...]:
+    pairs = zip(_split(template)[1], _split(raw_path)[1], strict=True)
+    return tuple(_PARSERS[name](requests.decode(value)) for name, value in pairs)
+
+
+def wrong_method(method: str, *allowed: str) -> RefusalError:
+    listed = ", ".join(allowed)
+    detail = f"{method:.20} is not allowed here; use {listed}"
+    return RefusalError(405, "bad-method", detail, {"Allow": listed})

@@ -1,0 +1,150 @@
+"""The HTTP server: every request passes the guard here, and every error becomes a problem.
+
+It is aiohttp's low-level server. The routes are few and regular, and a cache hit is mostly the
+cost of the framework, so there is no application, middleware or general router.
+"""
+
+import asyncio
+from http import HTTPStatus
+from urllib.parse import urlsplit
+
+from aiohttp import hdrs, web
+
+from tidings.errors import ForbiddenError, TidingsError
+from tidings.http import routes, sites
+from tidings.http.guard import Guard
+from tidings.http.problems import RefusalError, problem_response
+from tidings.http.routes import Access
+from tidings.links import addresses
+from tidings.services.hub import Hub
+from tidings.values import HostPort
+
+MAX_CONNECTIONS = 4096
+KEEPALIVE_S = 120.0
+READ_BUFFER_BYTES = 64 * 1024
+
+SHUTDOWN_S = 1.0
+"""How long an answer that is under way may go on, once the peer has left."""
+
+
+class _Connection(web.RequestHandler):
+    def handle_error(
+        self,
+        request: web.BaseRequest,
+        status: int = 500,
+        exc: BaseException | None = None,
+        message: str | None = None,
+    ) -> web.StreamResponse:
+        """Answer a request that aiohttp could not parse, and so never handed on."""
+        cause = (message or HTTPStatus(status).phrase).strip().partition("\n")[0].rstrip(":")
+        detail = f"this is not valid HTTP: {cause:.200}"
+        response = problem_response(RefusalError(status, "bad-http", detail))
+        response.force_close()
+        return response
+
+
+class HttpServer(web.Server):
+    def __init__(self, hub: Hub) -> None:
+        super().__init__(self._handle, handler_cancellation=True)
+        settings = hub.settings
+        names = [*settings.allow_host, settings.http.host, *map(_host_of, settings.advertise)]
+        self._hub = hub
+        self._guard = Guard(hub.storage.token, settings.public_reads, filter(None, names))
+        self._listener: asyncio.Server | None = None
+        self._open = 0
+        self.url = ""
+
+    def __call__(self) -> web.RequestHandler:
+        return _Connection(
+            self,
+            loop=asyncio.get_running_loop(),
+            access_log=None,  # type: ignore[arg-type]
+            auto_decompress=False,
+            keepalive_timeout=KEEPALIVE_S,
+            read_bufsize=READ_BUFFER_BYTES,
+        )
+
+    def connection_made(self, handler: web.RequestHandler, transport: asyncio.Transport) -> None:
+        super().connection_made(handler, transport)
+        self._open += 1
+        if self._open > MAX_CONNECTIONS:
+            transport.abort()
+
+    def connection_lost(
+        self, handler: web.RequestHandler, exc: BaseException | None = None
+    ) -> None:
+        super().connection_lost(handler, exc)
+        self._open -= 1
+
+    async def start(self) -> None:
+        sock = await addresses.bind(*self._hub.settings.http, purpose="HTTP", flag="--http")
+        self._listener = await asyncio.get_running_loop().create_server(
+            self, sock=sock, backlog=addresses.BACKLOG
+        )
+        host, port = sock.getsockname()[:2]
+        self.url = f"http://{HostPort('127.0.0.1' if host in ('0.0.0.0', '::') else host, port)}"
+
+    async def stop(self) -> None:
+        if self._listener is not None:
+            self._listener.close()
+            await asyncio.sleep(0)  # Connections that were just accepted become known.
+            self.pre_shutdown()
+            await self.shutdown(SHUTDOWN_S)
+
+    async def _handle(self, request: web.BaseRequest) -> web.StreamResponse:
+        hub, guard, operation = self._hub, self._guard, "none"
+        try:
+            path = request.rel_url.raw_path
+            # A link proves itself by TLS, and is dialled by whatever name reaches this peer.
+            host = "localhost" if path == "/v1/link" else request.headers.get(hdrs.HOST)
+            try:
+                publisher = guard.site_of(host or "localhost")
+            except ForbiddenError:
+                await guard.look_up_own_name()
+                publisher = guard.site_of(host or "localhost")
+            if publisher is not None:
+                operation = "read_site"
+                guard.check_reader(request)
+                if request.method not in ("GET", "HEAD"):
+                    raise routes.wrong_method(request.method, "GET", "HEAD")
+                response = await sites.read_site(hub, request, publisher)
+            else:
+                guard.check_origin(request)
+                route = routes.find(request.method, path)
+                operation, access = route.name, route.access
+                if access is Access.READER:
+                    guard.check_reader(request)
+                elif access is Access.TOKEN:
+                    guard.check_token(request)
+                response = await route.handler(
+                    hub, request, *routes.arguments(route.template, path)
+                )
+        except Exception as error:
+            response = self._refuse(request, operation, error)
+        hub.tally.responses[operation, response.status] += 1
+        return response
+
+    def _refuse(
+        self, request: web.BaseRequest, operation: str, error: Exception
+    ) -> web.StreamResponse:
+        log = self._hub.log.bind(operation=operation)
+        if isinstance(error, web.HTTPException):
+            error = RefusalError(error.status, "bad-http", error.text or error.reason)
+        if not isinstance(error, TidingsError | RefusalError):
+            if not isinstance(error, ConnectionError):
+                log.exception("a request failed")
+            error = TidingsError("the peer failed to handle this request; see its log")
+        elif error.status in (HTTPStatus.INTERNAL_SERVER_ERROR, HTTPStatus.INSUFFICIENT_STORAGE):
+            log.error("a request failed", cause=str(error))
+        if request.writer.output_size and request.transport is not None:
+            # The answer has begun. Only a cut connection can tell the client that it is not whole.
+            request.transport.abort()
+        response = problem_response(error, writing=operation in ("put_item", "delete_item"))
+        if not request.content.is_eof():
+            # The rest of the body may never be sent, so nothing can follow it.
+            response.force_close()
+        return response
+
+
+def _host_of(address: str) -> str:
+    return urlsplit(address if "://" in address else f"//{address}").hostname or ""

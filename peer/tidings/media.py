@@ -1,0 +1,101 @@
+"""The media type of an item whose writer named none.
+
+The table is our own because `mimetypes` differs between machines and Python versions, and a media
+type is part of a signed record: a folder must make the same records wherever it is published.
+"""
+
+import codecs
+import re
+
+SNIFF_BYTES = 1024
+"""How much of a body decides its charset: as much as a browser searches for a declaration."""
+
+_BINARY = "application/octet-stream"
+_DECLARES_CHARSET = re.compile(rb"<meta[^>]+charset|^@charset ", re.IGNORECASE)
+_EXTENSIONS = {
+    "text/html": "html htm",
+    "text/css": "css",
+    "text/javascript": "js mjs cjs",
+    "text/plain": "txt text log rst tex bib py c h sh ini cfg conf diff patch asc",
+    "text/markdown": "md markdown",
+    "text/csv": "csv",
+    "text/tab-separated-values": "tsv",
+    "text/calendar": "ics",
+    "text/vcard": "vcf",
+    "text/vtt": "vtt",
+    "application/atom+xml": "atom",
+    "application/epub+zip": "epub",
+    "application/geo+json": "geojson",
+    "application/gzip": "gz tgz",
+    "application/json": "json map ipynb",
+    "application/ld+json": "jsonld",
+    "application/manifest+json": "webmanifest",
+    "application/pdf": "pdf",
+    "application/rss+xml": "rss",
+    "application/toml": "toml",
+    "application/vnd.apple.mpegurl": "m3u8",
+    "application/wasm": "wasm",
+    "application/x-bzip2": "bz2",
+    "application/x-tar": "tar",
+    "application/x-xz": "xz",
+    "application/xhtml+xml": "xhtml",
+    "application/xml": "xml xsl xslt",
+    "application/yaml": "yaml yml",
+    "application/zip": "zip",
+    "application/zstd": "zst",
+    "audio/aac": "aac",
+    "audio/flac": "flac",
+    "audio/mp4": "m4a",
+    "audio/mpeg": "mp3",
+    "audio/ogg": "oga ogg opus",
+    "audio/wav": "wav",
+    "font/otf": "otf",
+    "font/ttf": "ttf",
+    "font/woff": "woff",
+    "font/woff2": "woff2",
+    "image/apng": "apng",
+    "image/avif": "avif",
+    "image/bmp": "bmp",
+    "image/gif": "gif",
+    "image/jpeg": "jpg jpeg",
+    "image/jxl": "jxl",
+    "image/png": "png",
+    "image/svg+xml": "svg",
+    "image/tiff": "tif tiff",
+    "image/vnd.microsoft.icon": "ico",
+    "image/webp": "webp",
+    "video/mp4": "mp4 m4v",
+    "video/ogg": "ogv",
+    "video/quicktime": "mov",
+    "video/webm": "webm",
+}
+_TYPES = {extension: kind for kind, names in _EXTENSIONS.items() for extension in names.split()}
+
+
+def guess_media_type(path: str, start: bytes = b"") -> str:
+    """The type that a path's extension suggests, given the first bytes of the body.
+
+    Text is labelled UTF-8 unless it shows otherwise, since the label would overrule the document.
+    """
+    start = start[:SNIFF_BYTES]
+    stem, _, extension = path.rpartition("/")[2].rpartition(".")
+    kind = _TYPES.get(extension.lower(), _BINARY) if stem else _sniff(start)
+    if kind.startswith("text/") and _is_utf8(start) and not _DECLARES_CHARSET.search(start):
+        return f"{kind}; charset=utf-8"
+    return kind
+
+
+def _sniff(start: bytes) -> str:
+    """For a path with no extension, such as `blog/hello`."""
+    if not start or b"\0" in start or not _is_utf8(start):
+        return _BINARY
+    opening = start.removeprefix(codecs.BOM_UTF8).lstrip().lower()
+    return "text/html" if opening.startswith((b"<!doctype html", b"<html")) else "text/plain"
+
+
+def _is_utf8(start: bytes) -> bool:
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(start, final=len(start) < SNIFF_BYTES)
+    except UnicodeDecodeError:
+        return False
+    return True

@@ -1,0 +1,1 @@
+"""What a running peer does for its users, whether they come through `Peer` or over HTTP."""

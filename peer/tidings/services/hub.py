@@ -1,0 +1,152 @@
+"""One running peer's parts, wired together. The core's events are handed out from here."""
+
+import asyncio
+import functools
+import heapq
+from collections.abc import Callable, Iterator
+
+import structlog
+
+from tidings import clock, models
+from tidings.driver import Driver
+from tidings.services import describe
+from tidings.services.names import Names
+from tidings.services.pins import Pins
+from tidings.services.reading import Reader
+from tidings.services.searches import Searches
+from tidings.services.tally import Tally
+from tidings.services.watches import Watches
+from tidings.services.writing import Writer
+from tidings.settings import Settings
+from tidings.storage import Storage
+from tidings_protocol.events import (
+    Event,
+    FeedChanged,
+    HeldChanged,
+    Met,
+    NeighbourChanged,
+    Reissued,
+)
+from tidings_protocol.fields import Endpoint
+from tidings_protocol.names import Item, name_of
+
+
+class Hub:
+    def __init__(self, settings: Settings, storage: Storage) -> None:
+        self.settings = settings
+        self.storage = storage
+        self.log = structlog.get_logger("tidings", peer=storage.keys.id)
+        self.tally = Tally()
+        driver = self.driver = Driver(
+            settings.protocol_config(),
+            storage.keys,
+            storage.secret,
+            storage.store,
+            storage.blobs,
+            self._on_event,
+        )
+        storage.store.on_saved = driver.on_saved
+        self.node = driver.node
+        self.names = Names(driver, storage)
+        self.reader = Reader(driver, storage, self.names, self.tally)
+        self.writer = Writer(driver, storage, self.names, self.tally)
+        self.pins = Pins(driver, storage, self.names)
+        self.watches = Watches(driver)
+        self.searches = Searches(driver, self.names)
+        self._changed = asyncio.Event()
+        self._started_at = clock.now()
+
+    async def start(self) -> None:
+        listen, seeds = self.settings.listen, self.settings.join
+        advertised = self.settings.advertised(listen.port)
+        await self.driver.start(listen, advertised, seeds, self._remembered())
+        self.storage.peers.set_own_addresses(self.driver.addresses)
+        self.pins.restore()
+
+    async def stop(self) -> None:
+        await self.searches.close()
+        await self.driver.stop()
+        self._on_stopped()
+        await self.pins.close()
+
+    async def wait_until(self, condition: Callable[[], bool]) -> None:
+        """Wait for a condition on whether the peer is ready, or has stopped."""
+        while not condition():
+            self._changed.clear()
+            await self._changed.wait()
+
+    def status(self) -> models.Status:
+        node, addresses = self.node, self.driver.addresses
+        return models.Status(
+            id=node.id,
+            name=name_of(node.id),
+            address=next(iter(addresses), None),
+            addresses=list(addresses),
+            version=software_version(),
+            profile=self.settings.profile,
+            ready=node.ready,
+            uptime_s=clock.now() - self._started_at,
+            neighbours=[
+                models.Neighbour(id=link.peer, address=next(iter(link.addresses), None))
+                for link in sorted(node.neighbours, key=lambda link: link.peer)
+            ],
+            following=node.following,
+            cache=models.CacheUse(**node.cache_use._asdict()),
+            pending=models.Pending(**node.pending._asdict()),
+            pins=len(self.pins),
+            watches=len(self.watches),
+            max_item_bytes=node.config.max_item_bytes,
+        )
+
+    def copy(self, publisher: str, path: str) -> models.Copy | None:
+        peer = self.names.known(publisher)
+        entry = None if peer is None else self.node.entry(clock.now(), f"{peer}/{path}")
+        return None if entry is None else describe.copy(entry)
+
+    def copies(self, after: Item, limit: int) -> models.Copies:
+        later = (entry for entry in self.node.entries(clock.now()) if entry.item > after)
+        page = heapq.nsmallest(limit + 1, later, key=lambda entry: entry.item)
+        return models.Copies(
+            copies=[describe.copy(entry) for entry in page[:limit]],
+            next=page[limit - 1].item if len(page) > limit else None,
+        )
+
+    def _remembered(self) -> Iterator[Endpoint]:
+        """Read once the driver listens, and so knows its addresses."""
+        yield from self.storage.peers.all()
+        # If this folder is a copy, the original may still be running where it last was.
+        former = self.storage.peers.own_addresses()
+        if former and former != self.driver.addresses:
+            yield Endpoint(None, former)
+
+    def _on_event(self, event: Event) -> None:
+        match event:
+            case HeldChanged(item=item):
+                self.watches.on_changed(item)
+                self.pins.on_changed(item)
+            case FeedChanged():
+                self.watches.on_feed(event)
+            case NeighbourChanged(peer, joined):
+                self.log.debug("neighbour gained" if joined else "neighbour lost", neighbour=peer)
+                self._changed.set()
+            case Met(endpoint):
+                self.storage.peers.remember(endpoint)
+            case Reissued(ahead):
+                self.tally.reissued += 1
+                self.log.warning(
+                    "the network has a version that this peer does not know, as after a restore; "
+                    "its own content has been issued again above it",
+                    path=ahead.path,
+                    replaced_version=ahead.version,
+                )
+
+    def _on_stopped(self) -> None:
+        self.watches.on_stopped()
+        self._changed.set()
+
+
+@functools.cache
+def software_version() -> str:
+    from importlib.metadata import version
+
+    return version("tidings")

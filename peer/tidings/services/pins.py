@@ -1,0 +1,118 @@
+"""Pins: items that this peer holds for good, each saved with its last content.
+
+The saved content lets a restarted peer answer with an old copy while the master is away.
+"""
+
+import asyncio
+import contextlib
+
+from tidings_protocol.content.reads import Mode
+
+from tidings import clock
+from tidings.driver import Driver
+from tidings.errors import NotFoundError, OverloadedError, StorageError
+from tidings.models import Pin
+from tidings.services.names import Names
+from tidings.storage import Storage
+from tidings_protocol.names import Item, path_of, publisher_of
+from tidings_protocol.records import Content, Record
+
+MAX_PINS = 10_000
+
+FIRST_COPY_S = 3.0
+"""How long a new pin waits to hear of its item, before it leaves the search to go on alone."""
+
+
+class Pins:
+    def __init__(self, driver: Driver, storage: Storage, names: Names) -> None:
+        self._driver = driver
+        self._node = driver.node
+        self._names = names
+        self._table = storage.pins
+        self._saved: dict[Item, Record | None] = {}
+        """For each pin, the record that is on disk."""
+        self._changed: set[Item] = set()
+        self._saver: asyncio.Task[None] | None = None
+
+    def __len__(self) -> int:
+        return len(self._saved)
+
+    def restore(self) -> None:
+        for item, content in self._table.all():
+            self._hold(item, content)
+
+    async def close(self) -> None:
+        if self._saver is not None:
+            await self._saver
+
+    async def pin(self, publisher: str, path: str) -> Pin:
+        """Return once the pin is on disk, with the item if it was to be had."""
+        item = f"{await self._names.resolve(publisher)}/{path}"
+        if item not in self._saved:
+            if len(self._saved) >= MAX_PINS:
+                raise OverloadedError(f"this peer has its limit of {MAX_PINS} pins; remove some")
+            self._hold(item, None)
+            try:
+                await asyncio.shield(self._table.save(item, None))
+            except StorageError:
+                self._release(item)
+                raise
+        self._driver.release(await self._driver.read(item, Mode.ANY, FIRST_COPY_S))
+        await self._save(item)
+        return self._describe(item)
+
+    async def unpin(self, publisher: str, path: str) -> None:
+        item = f"{self._names.known(publisher) or publisher}/{path}"
+        if item not in self._saved:
+            raise NotFoundError(f"{item!r} is not pinned at this peer")
+        self._release(item)
+        await asyncio.shield(self._table.remove(item))
+
+    def all(self) -> list[Pin]:
+        return [self._describe(item) for item in sorted(self._saved)]
+
+    def on_changed(self, item: Item) -> None:
+        if item in self._saved:
+            self._changed.add(item)
+            if self._saver is None or self._saver.done():
+                self._saver = asyncio.create_task(self._save_changes())
+
+    async def _save_changes(self) -> None:
+        # One round at a time, so that updates which outrun the disk replace each other.
+        while self._changed:
+            items, self._changed = self._changed, set()
+            # The store has logged a failure, and the item's next change tries again.
+            with contextlib.suppress(StorageError):
+                await asyncio.gather(*map(self._save, items))
+
+    async def _save(self, item: Item) -> None:
+        if item not in self._saved or publisher_of(item) == self._node.id:
+            return
+        content = self._content(item)
+        if content is not None and content.record != self._saved[item]:
+            await asyncio.shield(self._table.save(item, content))
+            if item in self._saved:
+                self._saved[item] = content.record
+
+    def _hold(self, item: Item, saved: Content | None) -> None:
+        self._saved[item] = None if saved is None else saved.record
+        self._node.hold(clock.now(), item, saved)
+
+    def _release(self, item: Item) -> None:
+        if item in self._saved:
+            del self._saved[item]
+            self._node.release(clock.now(), item)
+
+    def _content(self, item: Item) -> Content | None:
+        content = self._node.held(clock.now(), item).content
+        return content if content is not None and content.record.version else None
+
+    def _describe(self, item: Item) -> Pin:
+        content = self._content(item)
+        return Pin(
+            publisher=publisher_of(item),
+            path=path_of(item),
+            version=None if content is None else content.record.version,
+            deleted=content is not None and content.record.deleted,
+            fresh=self._node.held(clock.now(), item).fresh,
+        )

@@ -1,0 +1,120 @@
+"""Reads and listings."""
+
+import asyncio
+from collections.abc import AsyncIterator
+from typing import BinaryIO, Self
+
+from tidings_protocol.content.reads import Mode
+
+from tidings import clock, models
+from tidings.driver import Driver
+from tidings.errors import DeletedError, NotFoundError, from_failure, from_os_error
+from tidings.services import describe
+from tidings.services.names import Names
+from tidings.services.tally import Tally
+from tidings.storage import Storage
+from tidings_protocol.events import Answer
+from tidings_protocol.questions import Failure, ListItems
+from tidings_protocol.records import Record
+
+PIECE_BYTES = 256 * 1024
+"""How much of a large body is in memory at a time, on its way to or from a user."""
+
+MODES: dict[models.ReadMode, Mode] = {
+    "any": Mode.ANY,
+    "no-cache": Mode.MASTER,
+    "only-if-cached": Mode.CACHED,
+}
+
+
+class Reading:
+    """An answer with its body held open, so that no update or eviction can take it away."""
+
+    __slots__ = ("_file", "answer", "record")
+
+    def __init__(self, answer: Answer, file: BinaryIO | None) -> None:
+        self.answer = answer
+        self.record = answer.content.record
+        self._file = file
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._file is not None:
+            self._file.close()
+
+    async def pieces(self, start: int, size: int) -> AsyncIterator[bytes]:
+        if self._file is None:
+            yield (self.answer.content.body or b"")[start : start + size]
+            return
+        self._file.seek(start)
+        while size:
+            piece = await asyncio.to_thread(self._file.read, min(size, PIECE_BYTES))
+            if not piece:
+                raise from_os_error(OSError("its file is cut short"), f"read {self.record.item}")
+            size -= len(piece)
+            yield piece
+
+
+def absence(record: Record) -> NotFoundError:
+    """The error for a record that says there is nothing to read."""
+    if record.version == 0:
+        return NotFoundError(f"{record.publisher} has no item {record.path!r}")
+    return DeletedError(f"{record.item!r} was deleted in version {record.version}")
+
+
+class Reader:
+    def __init__(self, driver: Driver, storage: Storage, names: Names, tally: Tally) -> None:
+        self._driver = driver
+        self._blobs = storage.blobs
+        self._names = names
+        self._tally = tally
+
+    async def read(
+        self, publisher: str, path: str, mode: Mode, timeout_s: float | None = None
+    ) -> Reading:
+        """The answer may be a deletion."""
+        master = self._names.known(publisher) or await self._names.resolve(
+            publisher, timeout_s, offline=mode is Mode.CACHED
+        )
+        item = f"{master}/{path}"
+        if mode is not Mode.MASTER and (hit := self._driver.hit(item)):
+            return self._open(hit)
+        began = clock.now()
+        result = await self._driver.read(item, mode, timeout_s)
+        self._tally.miss_s.observe(clock.now() - began)
+        if isinstance(result, Failure):
+            self._tally.reads[result.reason] += 1
+            raise from_failure(result)
+        return self._open(result)
+
+    async def list_page(
+        self, publisher: str, page: ListItems, timeout_s: float | None = None
+    ) -> models.Listing:
+        publisher = await self._names.resolve(publisher, timeout_s)
+        result = await self._driver.list_items(publisher, page, timeout_s)
+        if isinstance(result, Failure):
+            raise from_failure(result)
+        records = result.page.records
+        return models.Listing(
+            publisher=publisher,
+            items=[describe.item_info(record) for record in records],
+            next=records[-1].path if result.page.more and records else None,
+            fresh=result.fresh,
+        )
+
+    def _open(self, answer: Answer) -> Reading:
+        self._tally.reads[
+            "old" if answer.fresh is False else "found" if answer.hops else "hit"
+        ] += 1
+        self._tally.read_hops.observe(answer.hops)
+        record, body = answer.content
+        if body is not None:
+            return Reading(answer, None)
+        try:
+            return Reading(answer, self._blobs.open(record.digest))
+        except OSError as error:
+            raise from_os_error(error, f"read the body of {record.item!r}") from None
+        finally:
+            self._driver.release(answer)

@@ -1,0 +1,35 @@
+"""Plain counts of what users ask of a peer. Every key comes from a fixed set, to be a label."""
+
+from bisect import bisect_left
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+_HOPS = (0, 1, 2, 3, 4, 6, 8, 16, 32, 64, 128)
+_SECONDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10)
+
+
+class Histogram:
+    def __init__(self, bounds: Sequence[float]) -> None:
+        self.bounds = bounds
+        self.counts = [0] * (len(bounds) + 1)
+        """For each bound, the values above the one before and up to it; then all the rest."""
+        self.total = 0.0
+
+    def observe(self, value: float) -> None:
+        self.counts[bisect_left(self.bounds, value)] += 1
+        self.total += value
+
+
+@dataclass(slots=True)
+class Tally:
+    reads: Counter[str] = field(default_factory=Counter)
+    """By `hit`, `found`, `old` or the reason for a failure."""
+    writes: Counter[str] = field(default_factory=Counter)
+    """By `written` or the reason for a failure."""
+    responses: Counter[tuple[str, int]] = field(default_factory=Counter)
+    """By operation and HTTP status."""
+    read_hops: Histogram = field(default_factory=lambda: Histogram(_HOPS))
+    miss_s: Histogram = field(default_factory=lambda: Histogram(_SECONDS))
+    write_s: Histogram = field(default_factory=lambda: Histogram(_SECONDS))
+    reissued: int = 0

@@ -1,0 +1,120 @@
+"""Writes and deletions, at this master or another.
+
+A body is taken in whole, and hashed, before the core hears of it. So an upload that breaks, or
+fills the disk, changes nothing.
+"""
+
+import asyncio
+from collections.abc import AsyncIterator
+from typing import NamedTuple
+
+from tidings import clock, models
+from tidings.driver import Driver
+from tidings.errors import BadRequestError, OverloadedError, TooLargeError, from_failure
+from tidings.media import guess_media_type
+from tidings.services import describe, parsing
+from tidings.services.names import Names
+from tidings.services.tally import Tally
+from tidings.storage import Storage
+from tidings_protocol.fields import MAX_INLINE_BYTES
+from tidings_protocol.names import PeerId
+from tidings_protocol.questions import MAX_KEY_CHARS, Failure, Write
+
+MAX_UPLOADS = 128
+"""Large bodies on their way in. Each takes a file, and up to the item limit on disk."""
+
+
+class Terms(NamedTuple):
+    """What a writer asks for, beside the change itself."""
+
+    if_match: tuple[str, ...]
+    if_none_match: tuple[str, ...]
+    key: str
+    timeout_s: float | None
+
+    @classmethod
+    def parse(
+        cls,
+        if_match: str | None,
+        if_none_match: str | None,
+        key: str | None,
+        timeout_s: float | None,
+    ) -> "Terms":
+        if key is not None and not (0 < len(key) <= MAX_KEY_CHARS and key.isprintable()):
+            raise BadRequestError(
+                f"an idempotency key must have 1 to {MAX_KEY_CHARS} printable characters"
+            )
+        conditions = parsing.condition(if_match), parsing.condition(if_none_match)
+        return cls(*conditions, key or "", parsing.timeout(timeout_s))
+
+
+class Writer:
+    def __init__(self, driver: Driver, storage: Storage, names: Names, tally: Tally) -> None:
+        self._driver = driver
+        self._blobs = storage.blobs
+        self._names = names
+        self._tally = tally
+        self._uploads = 0
+
+    def check_size(self, size: int) -> None:
+        limit = self._driver.node.config.max_item_bytes
+        if size > limit:
+            raise TooLargeError(
+                f"the body is over this peer's limit of {limit} bytes; raise --max-item-size"
+            )
+
+    async def put(
+        self,
+        publisher: str,
+        path: str,
+        pieces: AsyncIterator[bytes],
+        media_type: str | None,
+        terms: Terms,
+    ) -> models.Written:
+        master = await self._names.resolve(publisher, terms.timeout_s)
+        start = bytearray()
+        async for piece in pieces:
+            start += piece
+            self.check_size(len(start))
+            if len(start) > MAX_INLINE_BYTES:
+                break
+        body = bytes(start)
+        media_type = media_type or guess_media_type(path, body)
+        if len(body) <= MAX_INLINE_BYTES:
+            return await self._apply(master, Write.of(path, body, media_type), terms)
+        if self._uploads >= MAX_UPLOADS:
+            raise OverloadedError(f"{MAX_UPLOADS} large uploads are under way; try again shortly")
+        self._uploads += 1
+        try:
+            with self._blobs.upload() as upload:
+                await upload.write(body)
+                async for piece in pieces:
+                    self.check_size(upload.size + len(piece))
+                    await upload.write(piece)
+                digest = await upload.finish()
+                write = Write(path, upload.size, digest, None, media_type)
+                return await self._apply(master, write, terms)
+        finally:
+            self._uploads -= 1
+
+    async def delete(self, publisher: str, path: str, terms: Terms) -> models.Written:
+        master = await self._names.resolve(publisher, terms.timeout_s)
+        return await self._apply(master, Write.deletion(path), terms)
+
+    async def _apply(self, publisher: PeerId, write: Write, terms: Terms) -> models.Written:
+        write = write._replace(
+            if_match=terms.if_match, if_none_match=terms.if_none_match, key=terms.key
+        )
+        began = clock.now()
+        future = self._driver.write(publisher, write, terms.timeout_s).future
+        if write.body is None:
+            # A write outlives a caller that gives up, and needs its body until it ends.
+            self._blobs.retain(write.digest)
+            future.add_done_callback(lambda _: self._blobs.release(write.digest))
+        result = await asyncio.shield(future)
+        self._tally.write_s.observe(clock.now() - began)
+        if isinstance(result, Failure):
+            self._tally.writes[result.reason] += 1
+            raise from_failure(result)
+        self._tally.writes["written"] += 1
+        return models.Written(**describe.record_fields(result.record), created=result.created)

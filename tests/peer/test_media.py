@@ -1,0 +1,31 @@
+import pytest
+
+from tidings.media import SNIFF_BYTES, guess_media_type
+from tidings_protocol.names import parse_media_type
+
+UTF8_CUT_SHORT = b"a" * (SNIFF_BYTES - 1) + "é".encode()
+
+
+@pytest.mark.parametrize(
+    ("path", "start", "expected"),
+    [
+        ("index.html", b"<p>hi", "text/html; charset=utf-8"),
+        ("A/INDEX.HTM", b"", "text/html; charset=utf-8"),
+        ("app.mjs", b"export {}", "text/javascript; charset=utf-8"),
+        ("logo.svg", b"<svg/>", "image/svg+xml"),
+        ("src.tar.gz", b"\x1f\x8b", "application/gzip"),
+        ("objects.inv", b"text", "application/octet-stream"),
+        ("old.html", b'<META CHARSET="koi8-r">', "text/html"),
+        ("old.css", b'@charset "latin1";', "text/css"),
+        ("latin.txt", "café".encode("latin-1"), "text/plain"),
+        ("wide.txt", "hi".encode("utf-16"), "text/plain"),
+        ("long.txt", UTF8_CUT_SHORT, "text/plain; charset=utf-8"),
+        ("blog/hello", b"Hello", "text/plain; charset=utf-8"),
+        ("v1.2/hello", b"\xef\xbb\xbf\r\n<!DOCTYPE html>", "text/html; charset=utf-8"),
+        (".html", b"plain", "text/plain; charset=utf-8"),
+        ("blob", b"\x00\x01", "application/octet-stream"),
+        ("empty", b"", "application/octet-stream"),
+    ],
+)
+def test_guess(path, start, expected):
+    assert guess_media_type(path, start) == expected == parse_media_type(expected)
