@@ -1,0 +1,109 @@
+"""Simulated time, and what is due when.
+
+Time moves in whole ticks, so everything that is due at one tick shares a bucket. The heap then
+holds one number for each tick, and a message costs an append, not a heap entry.
+"""
+
+from __future__ import annotations
+
+import heapq
+import math
+from collections.abc import Callable
+from random import Random
+from typing import TYPE_CHECKING, NamedTuple
+
+from tidings_protocol.messages import Message
+from tidings_protocol.ports import Timer
+
+if TYPE_CHECKING:
+    from tidings_lab.sim.links import End
+    from tidings_lab.sim.process import Process
+
+Action = Callable[[], object]
+
+CYCLE_S = 0.01
+RANDOM_TICKS_PER_CYCLE = 10
+RANDOM_DELAY_SIGMA = 0.75
+MAX_DELAY_CYCLES = 10
+
+
+class Delays:
+    """How long a hop takes: one cycle, or a log-normal time whose mean is about one cycle."""
+
+    def __init__(self, cycle_s: float = CYCLE_S, random: Random | None = None) -> None:
+        self.random = random
+        self.cycle_ticks = 1 if random is None else RANDOM_TICKS_PER_CYCLE
+        self.tick_s = cycle_s / self.cycle_ticks
+        self.longest_ticks = 1 if random is None else MAX_DELAY_CYCLES * self.cycle_ticks
+
+    def draw_ticks(self) -> int:
+        if self.random is None:
+            return 1
+        cycles = self.random.lognormvariate(-(RANDOM_DELAY_SIGMA**2) / 2, RANDOM_DELAY_SIGMA)
+        return min(self.longest_ticks, max(1, round(cycles * self.cycle_ticks)))
+
+
+class Moment(NamedTuple):
+    """What is due at one tick. It happens in this order, and within a list in order of arrival."""
+
+    messages: list[tuple[End, Message | None]]
+    """None is the news that the far end has closed the link."""
+    timers: list[tuple[Process, Timer]]
+    actions: list[Action]
+
+
+class Agenda(dict[int, Moment]):
+    """The moments to come, by their tick. Looking one up makes it."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.ticks: list[int] = []
+
+    def __missing__(self, tick: int) -> Moment:
+        heapq.heappush(self.ticks, tick)
+        moment = self[tick] = Moment([], [], [])
+        return moment
+
+
+class Clock:
+    def __init__(self, tick_s: float) -> None:
+        self.tick_s = tick_s
+        self.tick = 0
+        self.now = 0.0
+        self.agenda = Agenda()
+
+    def ticks(self, duration_s: float) -> int:
+        return math.ceil(duration_s / self.tick_s)
+
+    def after(self, ticks: int, action: Action) -> None:
+        """With no ticks, the action runs at this tick, but never inside the caller."""
+        self.agenda[self.tick + ticks].actions.append(action)
+
+    def run_for(self, duration_s: float) -> None:
+        self.run_to(self.tick + self.ticks(duration_s))
+
+    def run_to(self, tick: int) -> None:
+        """Do all that is due up to and at this tick."""
+        due = self.agenda.ticks
+        while due and due[0] <= tick:
+            self._move_to(heapq.heappop(due))
+            self._play(self.agenda.pop(self.tick))
+        self._move_to(max(tick, self.tick))
+
+    def _move_to(self, tick: int) -> None:
+        self.tick = tick
+        self.now = tick * self.tick_s
+
+    def _play(self, moment: Moment) -> None:
+        now = self.now
+        for end, message in moment.messages:
+            process = end.process
+            # The usual case of `End.arrive`, written out because every message comes this way.
+            if end.flowing and process.awake and message is not None:
+                process.node.on_message(now + process.epoch_s, end.peer, message)
+            else:
+                end.arrive(message)
+        for process, timer in moment.timers:
+            process.ring(timer)
+        for action in moment.actions:
+            action()

@@ -1,0 +1,67 @@
+"""A peer's disk, which outlives its processes.
+
+It is a journal of changes. Opening it plays them into a new `MemoryStore`, so a crash loses what
+was not yet durable, and a backup is just a length of the journal.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from tidings_protocol.memory import MemoryBlobs, MemoryStore
+from tidings_protocol.ports import Change
+from tidings_protocol.records import Record
+
+
+class Saved(NamedTuple):
+    change: Change
+    large_body: bytes | None
+
+
+class Disk:
+    def __init__(self) -> None:
+        self.journal: list[Saved | int] = []
+        """A number is the start of a run."""
+        self.save_ticks = 0
+        """How long a save takes to become durable, and then again to be reported."""
+        self.full = False
+        self.on_commit: Callable[[Record], None] | None = None
+        self._runs = 0
+
+    def restore(self, length: int) -> None:
+        """Go back to when the journal had this length."""
+        del self.journal[length:]
+
+    def begin_run(self) -> None:
+        self._runs += 1
+        self.journal.append(self._runs)
+
+
+class DiskStore(MemoryStore):
+    """One run's view of a disk. `on_save` gets each change, and decides when to `commit` it."""
+
+    def __init__(self, disk: Disk, blobs: MemoryBlobs, on_save: Callable[[Change], None]) -> None:
+        super().__init__(blobs, lambda: None, run=0)
+        self._disk = disk
+        self._begin_save = on_save
+        disk.begin_run()
+        for entry in disk.journal:
+            if isinstance(entry, int):
+                self.reopen(entry)
+            elif entry.large_body is None:
+                super().save(entry.change)
+            else:
+                digest = blobs.add(entry.large_body)
+                super().save(entry.change)
+                blobs.release(digest)
+
+    def save(self, change: Change) -> None:
+        self._begin_save(change)
+
+    def commit(self, change: Change) -> None:
+        content = change.content
+        large = content is not None and content.record.large
+        body = self._blobs.whole[content.record.digest] if content and large else None
+        self._disk.journal.append(Saved(change, body))
+        super().save(change)
+        if content is not None and self._disk.on_commit is not None:
+            self._disk.on_commit(content.record)

@@ -1,0 +1,184 @@
+"""Peers, the links between them, and the faults that can befall both.
+
+This is the driver of `ports`, for any number of nodes. It knows nothing of workloads or measures:
+a caller starts peers, asks things of their nodes, and runs the clock.
+"""
+
+from collections import Counter, defaultdict
+from collections.abc import Callable, Collection, Iterable, Iterator
+from functools import partial
+from random import Random
+
+from tidings_lab.sim.clock import Clock, Delays
+from tidings_lab.sim.links import End
+from tidings_lab.sim.process import Observer, Peer, Process
+from tidings_protocol import codec
+from tidings_protocol.fields import Endpoint
+from tidings_protocol.messages import Message, Routed, kind_of
+from tidings_protocol.names import PeerId
+
+DIAL_TIMEOUT_S = 3.0
+
+
+class Network:
+    def __init__(
+        self,
+        random: Random,
+        delays: Delays | None = None,
+        observer: Observer = lambda process, event: None,
+        *,
+        through_codec: bool = False,
+        posts_dial: bool = False,
+    ) -> None:
+        """With `posts_dial`, a post opens a link as on real sockets. Without, it takes one hop
+        and leaves no link behind, which is what Forsyth and Daudjee assume of a check."""
+        self.random = random
+        self.delays = delays or Delays()
+        self.observer = observer
+        self.clock = Clock(self.delays.tick_s)
+        self.processes: dict[PeerId, Process] = {}
+        self._listening: dict[str, Process] = {}
+        self._sent: defaultdict[type, int] = defaultdict(int)
+        self._split: list[End] = []
+        self._sided: list[Peer] = []
+        self._through_codec = through_codec
+        self._posts_dial = posts_dial
+        self._plain = self.delays.random is None and not through_codec
+
+    def sent(self) -> Counter[type]:
+        """Messages so far by their kind, each hop counting."""
+        return Counter(self._sent)
+
+    def links(self) -> Iterator[End]:
+        """One end of each link that is open at both."""
+        for process in self.processes.values():
+            for end in process.ends.values():
+                if process.id < end.peer and not (end.dead or end.far.dead):
+                    yield end
+
+    # Lives
+
+    def start(
+        self,
+        peer: Peer,
+        seeds: Iterable[str] = (),
+        remembered: Iterable[Endpoint] = (),
+        epoch_s: float = 0.0,
+    ) -> Process:
+        if peer.keys.id in self.processes or peer.address in self._listening:
+            raise ValueError(f"{peer.keys.id} is running, or its address {peer.address} is taken")
+        process = Process(self, peer, epoch_s)
+        self.processes[process.id] = self._listening[process.address] = process
+        process.node.start(process.now, (process.address,), seeds, remembered)
+        return process
+
+    def stop(self, process: Process) -> None:
+        """Shut down in good order."""
+        process.resume()
+        process.node.leave(process.now)
+        self.crash(process, announced=True)
+
+    def crash(self, process: Process, *, announced: bool = False) -> None:
+        del self.processes[process.id], self._listening[process.address]
+        process.end(announced=announced)
+
+    # Faults of links
+
+    def cut(self, end: End) -> None:
+        """Kill a link and tell neither peer."""
+        end.kill()
+        end.far.kill()
+
+    def reset(self, end: End) -> None:
+        """Kill a link and tell both peers, each after what was already sent to it."""
+        self.announce_end(end)
+        self.announce_end(end.far)
+
+    def partition(self, minority: Collection[Peer]) -> None:
+        """Part these peers from the rest until `heal`. Links between them stall; dials fail."""
+        self.heal()
+        self._sided = list(minority)
+        for peer in minority:
+            peer.side = 1
+        for process in self.processes.values():
+            for end in process.ends.values():
+                if end.far.process.peer.side != process.peer.side:
+                    end.stall()
+                    self._split.append(end)
+
+    def heal(self) -> None:
+        split, self._split = self._split, []
+        while self._sided:
+            self._sided.pop().side = 0
+        for end in split:
+            end.release()
+
+    # For processes
+
+    def carry(self, to: End, message: Message) -> None:
+        self._sent[kind_of(message)] += 1
+        if self._plain:
+            clock = self.clock
+            clock.agenda[clock.tick + 1].messages.append((to, message))
+        else:
+            self._delay(to, _through_codec(message) if self._through_codec else message)
+
+    def announce_end(self, to: End) -> None:
+        self._delay(to, None)
+
+    def post(self, sender: Process, to: Endpoint, message: Routed) -> None:
+        peer = message.route[1]
+        if peer in sender.ends:
+            sender.send(peer, message)
+        elif self._posts_dial:
+            self.dial(sender, to, lambda reached: sender.send(peer, message) if reached else None)
+        elif (target := self._find(sender, to)) is not None:
+            self.carry(End(target, sender.id), message)
+
+    def dial(self, caller: Process, to: Endpoint, done: Callable[[PeerId | None], None]) -> None:
+        round_trip = self.delays.draw_ticks() + self.delays.draw_ticks()
+        ticks = 0 if to.peer in caller.ends else round_trip
+        caller.after(ticks, partial(self._finish_dial, caller, to, done))
+
+    def connect(self, caller: Process, callee: Process) -> None:
+        """Open a link, in place of any that either of the two believes it has."""
+        caller.lose_link(callee.id)
+        callee.lose_link(caller.id)
+        near = caller.ends[callee.id] = End(caller, callee.id)
+        far = callee.ends[caller.id] = End(callee, caller.id)
+        near.far, far.far = far, near
+        caller.node.on_link_up(caller.now, callee.id, (callee.address,))
+        callee.node.on_link_up(callee.now, caller.id, (caller.address,))
+
+    def _delay(self, to: End, message: Message | None) -> None:
+        to.due_tick = max(to.due_tick, self.clock.tick + self.delays.draw_ticks())
+        self.clock.agenda[to.due_tick].messages.append((to, message))
+
+    def _find(self, caller: Process, to: Endpoint) -> Process | None:
+        for address in to.addresses:
+            found = self._listening.get(address)
+            if found and found.peer.side == caller.peer.side and to.peer in (None, found.id):
+                return found
+        return None
+
+    def _finish_dial(
+        self, caller: Process, to: Endpoint, done: Callable[[PeerId | None], None]
+    ) -> None:
+        if to.peer in caller.ends:
+            done(to.peer)
+            return
+        callee = self._find(caller, to)
+        if callee is None or not callee.awake:
+            caller.after(self.clock.ticks(DIAL_TIMEOUT_S), partial(done, None))
+            return
+        end = caller.ends.get(callee.id)
+        if callee is not caller and (end is None or callee.ends.get(caller.id) is not end.far):
+            self.connect(caller, callee)
+        done(callee.id)
+
+
+def _through_codec(message: Message) -> Message:
+    decoded = codec.decode(codec.encode(message))
+    if decoded is None or decoded != message:
+        raise AssertionError(f"the codec turned {message} into {decoded}")
+    return decoded

@@ -1,0 +1,89 @@
+"""Turns a workload's operations into requests at nodes, and their results into measures."""
+
+from collections import Counter, defaultdict
+from itertools import count
+
+from tidings_lab.errors import LabError
+from tidings_lab.measures import Read, Recorder
+from tidings_lab.sim.network import Network
+from tidings_lab.sim.process import Process
+from tidings_lab.workloads import Kind, Operation, Workload
+from tidings_protocol.events import Answer, Dropped, Event, Finished, Result
+from tidings_protocol.names import Item
+from tidings_protocol.questions import Failure, Write, Written
+
+READER_LEFT = "reader-left"
+
+
+class Player:
+    def __init__(self, network: Network, seats: list[Process], workload: Workload) -> None:
+        self.recorder = Recorder(measuring=False)
+        self.failures: Counter[str] = Counter()
+        self.drops: Counter[str] = Counter()
+        self.fresh_at_source = 0
+        """Answers that were the master's version when they set out, if a hop is one tick."""
+        self._clock = network.clock
+        self._seats = seats
+        self._workload = workload
+        self._requests = count()
+        self._reads: defaultdict[Process, dict[int, Read]] = defaultdict(dict)
+        self._names: dict[int, Item] = {}
+        self._updated_at: defaultdict[int, list[int]] = defaultdict(list)
+        """For each item, the ticks at which versions 2, 3 and so on were written."""
+        self._written: Result | None = None
+
+    def play(self, operation: Operation) -> None:
+        item = operation.item
+        # A workload may have far more items than it ever names, so each is published when needed.
+        if item not in self._names:
+            self._names[item] = self._publish(item, 1).record.item
+        if operation.kind is Kind.UPDATE:
+            written = self._publish(item, self.recorder.version(item) + 1)
+            self.recorder.version_changed(item, written.record.version)
+            self._updated_at[item].append(self._clock.tick)
+        else:
+            reader, request = self._seats[operation.peer], next(self._requests)
+            self._reads[reader][request] = self.recorder.read_issued(item)
+            reader.node.read(reader.now, request, self._names[item])
+
+    def on_event(self, process: Process, event: Event) -> None:
+        if type(event) is Dropped:
+            self.drops[event.cause.value] += 1
+        elif type(event) is Finished:
+            reads = self._reads.get(process)
+            read = reads.pop(event.request, None) if reads else None
+            if read is None:
+                self._written = event.result
+            elif isinstance(event.result, Answer):
+                self._answered(read, event.result)
+            elif isinstance(event.result, Failure):
+                self._failed(read, event.result.reason.value)
+
+    def on_gone(self, process: Process) -> None:
+        for read in self._reads.pop(process, {}).values():
+            self._failed(read, READER_LEFT)
+
+    def _publish(self, item: int, version: int) -> Written:
+        master = self._seats[self._workload.master_of(item)]
+        write = Write.of(str(item), b"%d" % version)
+        self._written = None
+        master.node.write(master.now, next(self._requests), master.id, write)
+        self._clock.run_to(self._clock.tick)
+        if not isinstance(self._written, Written):
+            why = self._written.detail if isinstance(self._written, Failure) else "no answer"
+            raise LabError(f"a master could not publish ({why}): check the --set options")
+        return self._written
+
+    def _answered(self, read: Read, answer: Answer) -> None:
+        version = answer.content.record.version
+        self.recorder.read_answered(read, version, answer.hops, marked_stale=answer.fresh is False)
+        if read.measured:
+            later = self._updated_at.get(read.item, [])[version - 1 : version]
+            # Within a tick, messages are handled before the workload's updates.
+            set_out = self._clock.tick - (len(answer.route) - 1)
+            self.fresh_at_source += not later or later[0] >= set_out
+
+    def _failed(self, read: Read, why: str) -> None:
+        self.recorder.read_failed(read)
+        if read.measured:
+            self.failures[why] += 1

@@ -1,0 +1,224 @@
+"""One run: build the overlay, warm the caches, measure, let things end, and take a census."""
+
+import gc
+import math
+import resource
+import sys
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from random import Random
+from typing import Any
+
+from tidings_lab.errors import SettingsError
+from tidings_lab.progress import Report
+from tidings_lab.sim import census
+from tidings_lab.sim.clock import Delays
+from tidings_lab.sim.network import Network
+from tidings_lab.sim.player import Player
+from tidings_lab.sim.population import Edges, Population, random_regular
+from tidings_lab.sim.scenario import MEASURED_CYCLES, WARMUP_CYCLES, Scenario
+from tidings_lab.sim.troubles import Troubles
+from tidings_lab.topology import read_topology
+from tidings_lab.workloads import Kind
+from tidings_lab.workloads.spec import PAPER_PEERS
+from tidings_protocol import messages as m
+
+READ_TRAFFIC = (
+    *(m.Walk, m.Check, m.Continue, m.Cancel, m.Reply, m.OldCopy, m.Missing),
+    *(m.Update, m.Detach, m.Prune, m.Ahead),
+)
+"""What `messages_per_read` counts. All else is upkeep."""
+
+BUILDING_CYCLES = 600
+"""For progress only: growing the overlay takes about as long as this many cycles."""
+
+
+def simulate(
+    scenario: Scenario, report: Report | None = None, warn: Callable[[str], None] | None = None
+) -> dict[str, Any]:
+    """The measures of a run, ready for JSON. All but `performance` follow from the scenario.
+
+    `report` hears the share of the run that is done, and `warn` of each flaw in the input files.
+    """
+    wall_s, cpu_s = time.perf_counter(), time.process_time()
+    with _collector_off():
+        run = _Run(scenario, report or (lambda share: None))
+        if warn is not None:
+            for warning in run.warnings:
+                warn(warning)
+        result = run.measure()
+        del run
+    wall_s, cpu_s = time.perf_counter() - wall_s, time.process_time() - cpu_s
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    result["performance"] = {
+        "wall_s": wall_s,
+        "cpu_s": cpu_s,
+        "messages_per_s": result["messages_simulated"] / cpu_s,
+        "peak_memory_bytes": peak if sys.platform == "darwin" else peak * 1024,
+    }
+    return result
+
+
+@contextmanager
+def _collector_off() -> Iterator[None]:
+    """A run keeps millions of objects and makes few cycles, so tracing them is time lost."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+            gc.collect()
+
+
+class _Run:
+    def __init__(self, scenario: Scenario, report: Report) -> None:
+        self.warnings: list[str] = []
+        self._scenario = scenario
+        self._report = report
+        self._config = scenario.config()
+        self._facts: dict[str, Any] = {}
+        self._peers, edges = self._overlay()
+        self._workload = workload = scenario.workload.build(self._peers, scenario.seed)
+        self.warnings += workload.warnings
+        if workload.facts:
+            self._facts["trace"] = workload.facts
+        self._warmup, self._end = self._span()
+        self._operations = workload.operations()
+        self._next = next(self._operations, None)
+        self._cycle = 0
+
+        hops = self._random("delays") if scenario.delay == "random" else None
+        network = self._network = Network(self._random("nodes"), Delays(scenario.cycle_s, hops))
+        self._population = Population(
+            network, self._config, self._peers, edges, self._random("seeds")
+        )
+        self._player = Player(network, self._population.seats, workload)
+        self._troubles = Troubles(
+            scenario, network, self._population, self._random("troubles"), self._player.on_gone
+        )
+
+    def measure(self) -> dict[str, Any]:
+        network, recorder = self._network, self._player.recorder
+        for started in self._population.build():
+            self._show(BUILDING_CYCLES * started / self._peers)
+        network.observer = self._player.on_event
+        self._troubles.begin(spared=self._workload.masters)
+        while self._cycle < self._warmup:
+            self._play_cycle()
+        recorder.start_measuring()
+        before = network.sent()
+        while self._cycle < self._end and (self._next is not None or self._scenario.cycles):
+            self._play_cycle()
+        cycles, updates, sent = self._cycle - self._warmup, recorder.updates, network.sent()
+        overlay = census.describe_overlay(network)
+        # Updates and faults go on, or the slowest reads would have it easiest.
+        while recorder.pending_reads:
+            self._play_cycle(reads=False)
+        self._quieten()
+        if not self._warmup:
+            # After a warm-up, the searches left over at the start stand in for those at the end.
+            for kind, total in network.sent().items():
+                if kind in READ_TRAFFIC and kind is not m.Update:
+                    sent[kind] = total
+        summary = self._summary(sent - before, cycles)
+        self._report(1.0)
+        return {**summary, "updates": updates, "overlay": overlay, **self._facts}
+
+    def _random(self, purpose: str) -> Random:
+        return Random(f"sim {purpose} {self._scenario.seed}")
+
+    def _overlay(self) -> tuple[int, Edges | None]:
+        scenario = self._scenario
+        if scenario.topology is not None:
+            topology = read_topology(scenario.topology)
+            self.warnings += topology.warnings
+            self._facts["topology"] = topology.facts
+            return topology.peers, topology.edges
+        peers = scenario.peers or PAPER_PEERS
+        if scenario.overlay == "random":
+            return peers, random_regular(peers, self._config.degree, self._random("overlay"))
+        return peers, None
+
+    def _span(self) -> tuple[int, float]:
+        """The cycles at which measuring begins and ends."""
+        warmup, cycles = self._scenario.warmup, self._scenario.cycles
+        length = self._workload.cycles
+        if length is None:
+            warmup = WARMUP_CYCLES if warmup is None else warmup
+            return warmup, warmup + (cycles or MEASURED_CYCLES)
+        warmup = warmup or 0
+        if warmup >= length:
+            raise SettingsError(
+                f"the trace lasts {math.ceil(length):,} cycles, so a warm-up of {warmup:,} leaves "
+                "nothing to measure: shorten --warmup"
+            )
+        return warmup, warmup + cycles if cycles else math.inf
+
+    def _play_cycle(self, *, reads: bool = True) -> None:
+        clock, ticks = self._network.clock, self._network.delays.cycle_ticks
+        first_tick = clock.tick
+        while (operation := self._next) is not None and operation.at_cycle < self._cycle + 1:
+            if reads or operation.kind is Kind.UPDATE:
+                clock.run_to(first_tick + int((operation.at_cycle - self._cycle) * ticks))
+                self._player.play(operation)
+            self._next = next(self._operations, None)
+        clock.run_to(first_tick + ticks)
+        self._cycle += 1
+        self._show(BUILDING_CYCLES + self._cycle)
+
+    def _show(self, cycles: float) -> None:
+        total = BUILDING_CYCLES + min(self._end, self._workload.cycles or math.inf)
+        self._report(min(1.0, cycles / total))
+
+    def _quieten(self) -> None:
+        """Let everything be delivered, and after a fault let the bound pass too."""
+        network, clock = self._network, self._network.clock
+        self._troubles.stop()
+        if any(self._troubles.counts.values()):
+            clock.run_for(max(self._config.lease_s, self._troubles.quiet_at - clock.now))
+        deadline = clock.now + self._config.timeout_s
+        before = None
+        while before != (traffic := _read_traffic(network.sent()).total()) and clock.now < deadline:
+            before = traffic
+            clock.run_to(clock.tick + network.delays.longest_ticks)
+
+    def _summary(self, sent: Counter[type], cycles: int) -> dict[str, Any]:
+        player, scenario = self._player, self._scenario
+        traffic = _read_traffic(sent)
+        upkeep = sent - traffic
+        copies = census.describe_copies(self._network)
+        measures = player.recorder.summary(
+            peers=self._peers, messages=traffic.total(), stranded_copies=copies["stranded_copies"]
+        )
+        answers = measures["reads"] - measures["failed_reads"]
+        timed = answers and scenario.delay == "cycle"
+        return {
+            "profile": scenario.profile,
+            "workload": self._workload.name,
+            "seed": scenario.seed,
+            "items": self._workload.items,
+            "warmup": self._warmup,
+            "cycles": cycles,
+            **measures,
+            **copies,
+            "fresh_at_source": player.fresh_at_source / answers if timed else None,
+            "failures": dict(sorted(player.failures.items())),
+            "messages": _by_name(traffic),
+            "upkeep": _by_name(upkeep),
+            "upkeep_per_peer_per_s": upkeep.total() / (self._peers * cycles * scenario.cycle_s),
+            "messages_simulated": self._network.sent().total(),
+            "dropped": dict(sorted(player.drops.items())),
+            "faults": self._troubles.counts,
+        }
+
+
+def _read_traffic(sent: Counter[type]) -> Counter[type]:
+    return Counter({kind: count for kind, count in sent.items() if kind in READ_TRAFFIC})
+
+
+def _by_name(sent: Counter[type]) -> dict[str, int]:
+    return dict(sorted((kind.__name__, count) for kind, count in sent.items()))
