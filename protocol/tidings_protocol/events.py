@@ -81,6 +81,12 @@ class Reissued(NamedTuple):
     ahead: Record
 
 
+class Left(NamedTuple):
+    """The node has left the network, for good."""
+
+    why: str
+
+
 class Drop(StrEnum):
     NO_LINK = "no-link"
     BAD_ROUTE = "bad-route"
@@ -97,5 +103,5 @@ class Dropped(NamedTuple):
 
 
 Event: TypeAlias = (
-    Finished | HeldChanged | FeedChanged | NeighbourChanged | Met | Reissued | Dropped
+    Finished | HeldChanged | FeedChanged | NeighbourChanged | Met | Reissued | Left | Dropped
 )

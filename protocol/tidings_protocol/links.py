@@ -22,9 +22,15 @@ SILENCE_LEASES = 5
 """An unanswered ping closes the link only after this, so that a busy host keeps its overlay."""
 SPARE_LEASES = 2
 """How long a link to a peer that is no neighbour stays open unused."""
+MAX_WALKS_PER_S = 10_000
+"""From one link. It is more than a peer can answer, so only a flood meets it."""
 
 _PING = Ping()
 _PONG = Pong()
+
+
+def walks_per_tick(lease_s: float) -> float:
+    return MAX_WALKS_PER_S * TICK_LEASES * lease_s
 
 
 class Side(Enum):
@@ -44,6 +50,8 @@ class Link:
     overdue: bool = False
     used: bool = False
     """Whether a walker has gone this way since the last ping."""
+    walks: int = 0
+    """Walkers and seeks that have come this way since the last tick."""
     parents: int = 0
     """How many attached entries have their parent at the far end."""
     in_tree: bool = False
@@ -118,6 +126,7 @@ class Links:
         self.expire()
         now, lease_s = self._context.now, self._lease_s
         for link in list(self.by_peer.values()):
+            link.walks = 0
             if link.awaiting_pong:
                 self._await_pong(link, now - link.pinged_at)
             elif link.parents or link.used:

@@ -8,6 +8,7 @@ travels inside `Routed`.
 from enum import IntEnum
 from typing import Annotated, Any, NamedTuple, TypeAlias
 
+import msgpack
 from pydantic import Field
 
 from tidings_protocol.fields import (
@@ -208,8 +209,12 @@ class Found(NamedTuple):
 
 
 class Named(NamedTuple):
+    """Note to the origin: these ids have the name."""
+
     search: Count
     owners: Peers
+    live: Flag
+    """False if the id is known only from a cached item. The walker then goes on."""
 
 
 # Tree
@@ -238,19 +243,20 @@ class Ahead(NamedTuple):
 
 
 class Fetch(NamedTuple):
+    transfer: Count
     item: ItemName
     digest: Digest
     offset: Count
 
 
 class Chunk(NamedTuple):
-    digest: Digest
+    transfer: Count
     offset: Count
     data: Annotated[bytes, Field(strict=True, max_length=CHUNK_BYTES)]
 
 
 class NoBody(NamedTuple):
-    digest: Digest
+    transfer: Count
 
 
 # Questions to a master: both are notes
@@ -265,14 +271,21 @@ class Request(NamedTuple):
     key: PublicKey
     signature: Signature
 
+    def signed_bytes(self) -> bytes:
+        return msgpack.packb(("tidings request", *self[:-2]))
+
 
 class Response(NamedTuple):
     call: Count
-    expired: Flag
-    """The ticket was not valid, so nothing was done and `verdict` is empty."""
+    ticket: Count
     verdict: _Sealed
+    """Empty if the ticket was not valid. That proves nothing: it may be that it was used."""
     key: PublicKey
     signature: Signature
+
+    def signed_bytes(self, request: Request) -> bytes:
+        # The request's signature stands for who asked, and what.
+        return msgpack.packb(("tidings response", request.signature, *self[:-2]))
 
 
 class Unknown(NamedTuple):

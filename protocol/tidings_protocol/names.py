@@ -51,7 +51,7 @@ def is_peer_id(text: str) -> bool:
     return _PEER_ID.fullmatch(text) is not None
 
 
-def name_of(peer: PeerId) -> str:
+def name_of(peer: PeerId | Item) -> str:
     return peer.partition(".")[0]
 
 

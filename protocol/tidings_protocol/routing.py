@@ -6,7 +6,7 @@ from typing import TypeAlias
 from tidings_protocol.context import Context
 from tidings_protocol.events import Drop
 from tidings_protocol.fields import Endpoint
-from tidings_protocol.links import Links
+from tidings_protocol.links import Link, Links
 from tidings_protocol.messages import Note, Routed
 from tidings_protocol.names import PeerId
 
@@ -35,3 +35,6 @@ class Router:
             self._context.host.send(route[position], Routed(route, position, note))
         else:
             self._context.drop(Drop.NO_LINK)
+
+    def link_to(self, peer: PeerId) -> Link | None:
+        return self._links.get(peer)

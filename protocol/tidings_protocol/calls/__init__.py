@@ -1,0 +1,1 @@
+"""Signed questions to a master: writes and listings from any peer."""

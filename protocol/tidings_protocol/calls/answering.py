@@ -1,0 +1,103 @@
+"""Questions, at the master.
+
+A request needs a ticket that this run of the master gave out, and uses it up. So a recorded
+request cannot be played again, with no clock and nothing on disk. A retry has a new ticket, and is
+recognised by its write's key.
+"""
+
+import functools
+from collections.abc import Callable
+
+from tidings_protocol import codec
+from tidings_protocol.content.writes import Writes
+from tidings_protocol.context import Context
+from tidings_protocol.events import Drop
+from tidings_protocol.fields import MAX_PAGE_RECORDS
+from tidings_protocol.messages import Request, Response
+from tidings_protocol.names import PeerId
+from tidings_protocol.ports import Store
+from tidings_protocol.questions import (
+    Failure,
+    ListChanges,
+    ListItems,
+    Page,
+    Question,
+    Reason,
+    Verdict,
+    Write,
+)
+from tidings_protocol.routing import Route, Router
+from tidings_protocol.tables import Recent
+
+OPEN_TICKETS = 16_384
+
+_NOT_UNDERSTOOD = Failure(Reason.FORBIDDEN, "the publisher does not understand the request")
+
+
+class Answering:
+    def __init__(self, context: Context, router: Router, store: Store, writes: Writes) -> None:
+        self._context = context
+        self._router = router
+        self._store = store
+        self._writes = writes
+        self._tickets: Recent[int, bool] = Recent(OPEN_TICKETS)
+
+    def ticket(self) -> int:
+        ticket = self._context.random.getrandbits(62)
+        self._tickets.put(ticket, True)
+        return ticket
+
+    def answer(
+        self, asker: PeerId, question: Question, route: Route, done: Callable[[Verdict], None]
+    ) -> None:
+        match question:
+            case Write():
+                self._writes.submit(asker, question, route, done)
+            case ListItems():
+                done(self._items(question))
+            case ListChanges():
+                done(self._changes(question))
+
+    def on_request(self, route: Route, request: Request) -> None:
+        asker, keys = route[0], self._context.keys
+        if request.master != keys.id or not keys.verify(
+            asker, request.key, request.signed_bytes(), request.signature
+        ):
+            self._context.drop(Drop.FORGED)
+            return
+        done = functools.partial(self._respond, route, request)
+        *_, admitted = [self._tickets.pop(ticket, False) for ticket in request.tickets]
+        if not admitted:
+            done(None)
+            return
+        try:
+            question = codec.decode_sealed(request.question)
+        except codec.MalformedError:
+            question = None
+        if isinstance(question, Question):
+            self.answer(asker, question, route[::-1], done)
+        else:
+            done(_NOT_UNDERSTOOD)
+
+    def _respond(self, route: Route, request: Request, verdict: Verdict | None) -> None:
+        keys = self._context.keys
+        sealed = b"" if verdict is None else codec.encode(verdict)
+        response = Response(request.call, request.tickets[-1], sealed, keys.public_key, b"")
+        signature = keys.sign(response.signed_bytes(request))
+        self._router.send_back(route, response._replace(signature=signature))
+
+    def _items(self, question: ListItems) -> Page:
+        prefix, after, limit = question
+        cursor = self._store.cursor()
+        records = self._store.items(prefix, after, limit + 1)
+        return Page(tuple(records[:limit]), cursor, more=len(records) > limit)
+
+    def _changes(self, question: ListChanges) -> Page:
+        # The cursor is read first: a commit in between is then reported twice, and never missed.
+        cursor = self._store.cursor()
+        after = question.after.sequence if self._store.knows(question.after) else 0
+        records = self._store.changes(question.prefix, after, MAX_PAGE_RECORDS + 1)
+        more = len(records) > MAX_PAGE_RECORDS
+        if more:
+            cursor = cursor._replace(sequence=records[MAX_PAGE_RECORDS - 1].sequence)
+        return Page(tuple(records[:MAX_PAGE_RECORDS]), cursor, more)

@@ -1,0 +1,198 @@
+"""Questions to a master, at the peer that asks.
+
+A walk finds a route first, and only then is the question sent, once, along it. So a large question
+is not carried by every walker, and a write that found no route is known not to have been applied.
+"""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from tidings_protocol import codec
+from tidings_protocol import messages as m
+from tidings_protocol.calls.answering import Answering
+from tidings_protocol.content.floors import Floors
+from tidings_protocol.content.searches import Finding, Search, Searches
+from tidings_protocol.content.transfers import Transfers
+from tidings_protocol.context import Context
+from tidings_protocol.events import Drop
+from tidings_protocol.names import PeerId, feed_of
+from tidings_protocol.ports import Alarm
+from tidings_protocol.questions import Failure, Page, Question, Reason, Verdict, Write, Written
+from tidings_protocol.routing import Route, Router
+from tidings_protocol.tables import Recent
+
+MAX_CALLS = 1024
+WRITTEN_PUBLISHERS = 1024
+
+_OVERLOADED = Failure(Reason.OVERLOADED, f"this peer has {MAX_CALLS} requests to masters waiting")
+_UNREACHABLE = Failure(Reason.UNREACHABLE, "the publisher could not be reached")
+_UNCERTAIN = Failure(Reason.UNCERTAIN, "the write was sent to its publisher, but not acknowledged")
+_UNJUDGED = (Reason.UNREACHABLE, Reason.OVERLOADED, Reason.STOPPED)
+"""Refusals that say nothing of an earlier try."""
+
+
+@dataclass(slots=True, eq=False)
+class _Call:
+    number: int
+    master: PeerId
+    question: Question
+    done: Callable[[Verdict], None]
+    timeout_s: float
+    moved_at: float
+    search: Search | None = None
+    request: m.Request | None = None
+    """The latest that was sent."""
+    sent_at: float = 0.0
+    unanswered: int = 0
+    wake_at: float = 0.0
+
+
+class Asking:
+    def __init__(
+        self,
+        context: Context,
+        router: Router,
+        floors: Floors,
+        searches: Searches,
+        transfers: Transfers,
+        answering: Answering,
+    ) -> None:
+        self._context = context
+        self._router = router
+        self._floors = floors
+        self._searches = searches
+        self._transfers = transfers
+        self._answering = answering
+        self._calls: dict[int, _Call] = {}
+        self.written: Recent[PeerId, int] = Recent(WRITTEN_PUBLISHERS)
+        """The sequence number of this peer's last write at each publisher."""
+
+    def __len__(self) -> int:
+        return len(self._calls)
+
+    def ask(
+        self,
+        master: PeerId,
+        question: Question,
+        timeout_s: float | None,
+        done: Callable[[Verdict], None],
+    ) -> None:
+        context = self._context
+        if master == context.me:
+            self._answering.answer(master, question, (), done)
+            return
+        if len(self._calls) >= MAX_CALLS:
+            done(_OVERLOADED)
+            return
+        if isinstance(question, Write) and not question.key:
+            question = question._replace(key=context.random.randbytes(16).hex())
+        timeout_s = context.config.timeout_s if timeout_s is None else timeout_s
+        call = _Call(context.number(), master, question, done, timeout_s, context.now)
+        self._calls[call.number] = call
+        self._find_route(call)
+
+    def fail_all(self, failure: Failure) -> None:
+        for call in list(self._calls.values()):
+            self._finish(call, failure)
+
+    def on_timer(self, number: int) -> None:
+        call, now = self._calls.get(number), self._context.now
+        if call is None or call.search is not None or now < call.wake_at:
+            return
+        if isinstance(call.question, Write) and call.question.body is None:
+            served_at = self._transfers.served_at(call.question.digest)
+            call.moved_at = max(call.moved_at, served_at)
+            call.sent_at = max(call.sent_at, served_at)
+        if now >= call.moved_at + call.timeout_s:
+            self._finish(call, _UNREACHABLE)
+        elif now >= self._retry_at(call):
+            self._find_route(call)
+        else:
+            self._wake(call)
+
+    def on_response(self, route: Route, response: m.Response) -> None:
+        call = self._calls.get(response.call)
+        if call is None or call.request is None or response.ticket != call.request.tickets[-1]:
+            return
+        if not response.verdict:
+            return  # The timer will get a new ticket.
+        verdict = self._open(call, call.request, response)
+        if verdict is None:
+            self._context.drop(Drop.FORGED)
+            return
+        call.unanswered -= 1
+        if isinstance(verdict, Written):
+            self._floors.raise_to(verdict.record)
+            self.written.put(call.master, verdict.record.sequence)
+        self._finish(call, verdict)
+
+    def _open(self, call: _Call, request: m.Request, response: m.Response) -> Verdict | None:
+        signed = response.signed_bytes(request)
+        if not self._context.keys.verify(call.master, response.key, signed, response.signature):
+            return None
+        try:
+            verdict = codec.decode_sealed(response.verdict)
+        except codec.MalformedError:
+            return None
+        # A master's word counts only for its own items.
+        feed, question = feed_of(call.master), call.question
+        match verdict:
+            case Failure():
+                return verdict
+            case Written() if isinstance(question, Write):
+                return verdict if verdict.record.item == feed + question.path else None
+            case Page() if not isinstance(question, Write):
+                return verdict if all(r.item.startswith(feed) for r in verdict.records) else None
+            case _:
+                return None
+
+    def _find_route(self, call: _Call) -> None:
+        call.search = self._searches.start(
+            m.Goal.ROUTE,
+            feed_of(call.master),
+            functools.partial(self._on_finding, call),
+            deadline=call.moved_at + call.timeout_s,
+        )
+
+    def _on_finding(self, call: _Call, route: Route, finding: Finding | None) -> None:
+        if finding is None:
+            self._finish(call, _UNREACHABLE)
+        elif isinstance(finding, m.Found) and route[-1] == call.master:
+            self._end_search(call)
+            self._send(call, route, finding.ticket)
+
+    def _send(self, call: _Call, route: Route, ticket: int) -> None:
+        keys = self._context.keys
+        earlier = () if call.request is None else call.request.tickets[1 - m.MAX_TICKETS :]
+        question = codec.encode(call.question)
+        request = m.Request(
+            call.number, call.master, (*earlier, ticket), question, keys.public_key, b""
+        )
+        call.request = request._replace(signature=keys.sign(request.signed_bytes()))
+        call.sent_at = self._context.now
+        call.unanswered += 1
+        self._router.send(route, call.request)
+        self._wake(call)
+
+    def _retry_at(self, call: _Call) -> float:
+        # Each wait is longer, so that a slow master is heard before its answer is out of date.
+        return call.sent_at + 2 * self._context.config.retry_s * call.unanswered
+
+    def _wake(self, call: _Call) -> None:
+        call.wake_at = min(self._retry_at(call), call.moved_at + call.timeout_s)
+        self._context.wake_at(call.wake_at, Alarm.CALL, call.number)
+
+    def _end_search(self, call: _Call) -> None:
+        if call.search is not None:
+            self._searches.end(call.search)
+            call.search = None
+
+    def _finish(self, call: _Call, verdict: Verdict) -> None:
+        if self._calls.pop(call.number, None) is None:
+            return
+        self._end_search(call)
+        unjudged = isinstance(verdict, Failure) and verdict.reason in _UNJUDGED
+        if unjudged and call.unanswered and isinstance(call.question, Write):
+            verdict = _UNCERTAIN
+        call.done(verdict)

@@ -1,0 +1,1 @@
+"""How an item is found, copied and kept current (Forsyth and Daudjee)."""

@@ -1,0 +1,122 @@
+"""Items that this peer keeps tied without being asked: pins, watches and followed feeds.
+
+Searches are paced by publisher. While one is away, a single search at a time asks after it, however
+many of its items are held.
+"""
+
+import functools
+from collections import Counter, OrderedDict
+from dataclasses import dataclass, field
+
+from tidings_protocol.content.reads import Mode, Reads
+from tidings_protocol.content.tree import Tree
+from tidings_protocol.context import Context, Wakeup
+from tidings_protocol.events import Answer
+from tidings_protocol.names import Item, PeerId, publisher_of
+from tidings_protocol.ports import Alarm
+from tidings_protocol.questions import Failure
+from tidings_protocol.records import Content
+
+SEARCHES_PER_PUBLISHER = 16
+FIRST_DELAY_LEASES = 1 / 32
+MAX_DELAY_LEASES = 1
+
+
+@dataclass(slots=True)
+class _Queue:
+    waiting: OrderedDict[Item, None] = field(default_factory=OrderedDict)
+    running: set[Item] = field(default_factory=set)
+    reachable: bool = False
+    delay_s: float = 0.0
+    due_at: float = 0.0
+
+
+class Holds:
+    def __init__(self, context: Context, tree: Tree, reads: Reads) -> None:
+        self._context = context
+        self._tree = tree
+        self._reads = reads
+        self._counts: Counter[Item] = Counter()
+        self._queues: dict[PeerId, _Queue] = {}
+        self._wakeup = Wakeup(context, Alarm.HOLD)
+        self._stopped = False
+
+    def hold(self, item: Item, saved: Content | None = None) -> None:
+        self._counts[item] += 1
+        if self._counts[item] > 1:
+            return
+        self._tree.set_held(item, True)
+        if saved is not None and publisher_of(item) != self._context.me:
+            # All that is known of its age is that it was the master's version when it was written.
+            age_s = max(0, self._context.host.unix_time() - saved.record.written_at)
+            self._tree.keep_old(saved, age_s)
+        self.on_changed(item)
+
+    def release(self, item: Item) -> None:
+        if self._counts[item] > 1:
+            self._counts[item] -= 1
+        elif self._counts.pop(item, None):
+            self._tree.set_held(item, False)
+
+    def stop(self) -> None:
+        self._stopped = True
+        self._queues.clear()
+
+    def hurry(self) -> None:
+        """The view has grown, so a publisher that was away may be back."""
+        for queue in self._queues.values():
+            queue.due_at = min(queue.due_at, self._context.now + queue.delay_s / 16)
+            self._wakeup.within(max(0.0, queue.due_at - self._context.now))
+
+    def on_changed(self, item: Item) -> None:
+        if self._stopped or item not in self._counts:
+            return
+        if self._reads.peek(item).fresh:
+            if (ttl_s := self._context.config.ttl_s) is not None:
+                self._wakeup.within(ttl_s / 4)
+            return
+        queue = self._queues.setdefault(publisher_of(item), _Queue())
+        if item not in queue.running:
+            queue.waiting[item] = None
+            # From a timer, since the tree is in the middle of a step.
+            self._wakeup.within(max(0.0, queue.due_at - self._context.now))
+
+    def on_timer(self, key: int) -> None:
+        if not self._wakeup.fired(key):
+            return
+        if self._context.config.ttl_s is not None:
+            for item in self._counts:
+                self.on_changed(item)  # An expiry is no event, so it is looked for.
+        for publisher, queue in list(self._queues.items()):
+            self._run(queue)
+            if not queue.waiting and not queue.running:
+                del self._queues[publisher]
+
+    def _run(self, queue: _Queue) -> None:
+        while queue.waiting and len(queue.running) < (
+            SEARCHES_PER_PUBLISHER if queue.reachable else 1
+        ):
+            if self._context.now < queue.due_at:
+                self._wakeup.within(queue.due_at - self._context.now)
+                return
+            item, _ = queue.waiting.popitem(last=False)
+            if item in self._counts and not self._reads.peek(item).fresh:
+                queue.running.add(item)
+                done = functools.partial(self._on_read, queue, item)
+                self._reads.read(item, Mode.SUBSCRIBE, None, done)
+
+    def _on_read(self, queue: _Queue, item: Item, result: Answer | Failure) -> None:
+        queue.running.discard(item)
+        if self._stopped:
+            return
+        if item in self._counts and not self._reads.peek(item).fresh:
+            lease_s = self._context.config.lease_s
+            queue.reachable = False
+            queue.delay_s = min(
+                max(2 * queue.delay_s, FIRST_DELAY_LEASES * lease_s), MAX_DELAY_LEASES * lease_s
+            )
+            queue.due_at = self._context.now + self._context.jittered(queue.delay_s)
+            queue.waiting[item] = None
+        else:
+            queue.reachable, queue.delay_s, queue.due_at = True, 0.0, 0.0
+        self._wakeup.within(0.0)

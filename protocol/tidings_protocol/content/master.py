@@ -1,0 +1,69 @@
+"""The items that this peer publishes, as the rest of the node reads them.
+
+They stay in the store, so memory does not grow with their number. The feed is one more item,
+made here: its version is the sequence number of the last change, and its body the last few records.
+"""
+
+from collections import deque
+
+from tidings_protocol import codec
+from tidings_protocol.context import Context
+from tidings_protocol.names import Item, feed_of, path_of
+from tidings_protocol.ports import Change, Store
+from tidings_protocol.questions import Feed, Write
+from tidings_protocol.records import Content, Record
+
+FEED_RECORDS = 8
+"""A follower that has missed more changes than this asks the master for them."""
+FEED_MEDIA_TYPE = "application/vnd.tidings.feed"
+
+
+class Master:
+    def __init__(self, context: Context, store: Store) -> None:
+        self._context = context
+        self._store = store
+        self.feed_item = feed_of(context.me)
+        self.cursor = store.cursor()
+        self._since = self.cursor.sequence
+        self._recent: deque[Record] = deque()
+        self._feed: Content | None = None
+
+    def owns(self, item: Item) -> bool:
+        return item.startswith(self.feed_item)
+
+    def content(self, item: Item) -> Content | None:
+        if item != self.feed_item:
+            return self._store.load(path_of(item))
+        if self._feed is None:
+            body = codec.encode(Feed(self._since, self.cursor, tuple(self._recent)))
+            sequence = self.cursor.sequence
+            self._feed = self.sign(Write.of("", body, FEED_MEDIA_TYPE), sequence, sequence, 0)
+        return self._feed
+
+    def content_or_absence(self, item: Item) -> Content:
+        """For a path that never existed, version 0: something to subscribe to."""
+        return self.content(item) or self.sign(Write.deletion(path_of(item)), 0, 0, 0)
+
+    def sign(self, write: Write, version: int, sequence: int, written_at: int) -> Content:
+        keys = self._context.keys
+        record = Record(
+            item=self.feed_item + write.path,
+            version=version,
+            size=write.size,
+            digest=write.digest,
+            media_type=write.media_type,
+            deleted=write.deleted,
+            sequence=sequence,
+            written_at=written_at,
+            key=keys.public_key,
+            signature=b"",
+        )
+        return Content(record._replace(signature=keys.sign(record.signed_bytes())), write.body)
+
+    def on_durable(self, change: Change) -> None:
+        self.cursor = self.cursor._replace(sequence=change.sequence)
+        self._feed = None
+        if change.content is not None:
+            self._recent.append(change.content.record)
+            if len(self._recent) > FEED_RECORDS:
+                self._since = self._recent.popleft().sequence

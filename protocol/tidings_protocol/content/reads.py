@@ -1,0 +1,400 @@
+"""Reads: from this peer's own entry, or through a search that concurrent reads share.
+
+Every answer leaves through `_finish`, which raises the floor, and is checked against the floor
+just before. That is why a running peer's answers never go back.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from enum import Enum, auto
+
+from tidings_protocol import messages as m
+from tidings_protocol.content.caches import Caches
+from tidings_protocol.content.entry import Entry
+from tidings_protocol.content.floors import Floors
+from tidings_protocol.content.master import Master
+from tidings_protocol.content.searches import MAX_SEARCHES, Finding, Progress, Search, Searches
+from tidings_protocol.content.transfers import Body, Transfers
+from tidings_protocol.content.tree import Tree
+from tidings_protocol.context import Context
+from tidings_protocol.events import Answer, Drop, HeldChanged
+from tidings_protocol.links import PING_LEASES
+from tidings_protocol.names import Item, PeerId, publisher_of
+from tidings_protocol.ports import Alarm
+from tidings_protocol.questions import Failure, Reason
+from tidings_protocol.records import Content
+from tidings_protocol.routing import Route
+from tidings_protocol.tables import Recent
+
+MAX_READS = 16_384
+MAX_BODY_TRIES = 8
+BACKOFF_ITEMS = 4096
+
+_MISSING = Failure(Reason.MISSING, "its publisher has no such item")
+_NOT_CACHED = Failure(Reason.NOT_CACHED, "this peer has no copy")
+_UNREACHABLE = Failure(Reason.UNREACHABLE, "no peer answered in time")
+_CANCELLED = Failure(Reason.CANCELLED, "the read was cancelled")
+_OVERLOADED = Failure(
+    Reason.OVERLOADED, f"this peer is at its limit of {MAX_READS} reads or {MAX_SEARCHES} searches"
+)
+
+
+class Mode(Enum):
+    ANY = auto()
+    """A fresh copy, or else the best old one."""
+    MASTER = auto()
+    """The master's current version."""
+    CACHED = auto()
+    """This peer's copy, fresh or old, with no traffic."""
+    SUBSCRIBE = auto()
+    """A fresh copy that this peer keeps, even of a path that does not exist yet."""
+
+
+_GOALS = {
+    Mode.ANY: m.Goal.COPY,
+    Mode.MASTER: m.Goal.MASTER_COPY,
+    Mode.SUBSCRIBE: m.Goal.SUBSCRIPTION,
+}
+
+
+@dataclass(slots=True, eq=False)
+class _Reader:
+    number: int
+    item: Item
+    mode: Mode
+    done: Callable[[Answer | Failure], None]
+    began_at: float
+    timeout_s: float
+    moved_at: float
+    flight: "_Flight | None" = None
+    body_tries: int = 0
+
+
+@dataclass(slots=True, eq=False)
+class _Flight:
+    """A search, and the readers that wait for it."""
+
+    item: Item
+    mode: Mode
+    search: Search = field(init=False)
+    readers: dict[_Reader, None] = field(default_factory=dict)
+    old: Answer | None = None
+    """The newest old copy that a walker has met."""
+
+
+class Reads:
+    def __init__(
+        self,
+        context: Context,
+        caches: Caches,
+        floors: Floors,
+        master: Master,
+        tree: Tree,
+        searches: Searches,
+        transfers: Transfers,
+    ) -> None:
+        self._context = context
+        self._config = context.config
+        self._fresh = True if context.config.tied else None
+        self._caches = caches
+        self._floors = floors
+        self._master = master
+        self._tree = tree
+        self._searches = searches
+        self._transfers = transfers
+        self._readers: dict[int, _Reader] = {}
+        self._shared: dict[tuple[Item, Mode], _Flight] = {}
+        self._backoff: Recent[Item, tuple[float, PeerId | None]] = Recent(BACKOFF_ITEMS)
+        """Until when an old copy answers at once, unless the way to its master has changed."""
+
+    def __len__(self) -> int:
+        return len(self._readers)
+
+    def hit(self, item: Item) -> Answer | None:
+        entry = self._caches.entries.get(item)
+        if entry is None:
+            content = self._master.content(item) if self._master.owns(item) else None
+            return None if content is None else Answer(content, self._fresh)
+        content = entry.current
+        if content is None or not content.record.version or not self._is_fresh(entry):
+            return None
+        self._caches.on_used(entry)
+        self._floors.raise_to(content.record)
+        return Answer(content, self._fresh)
+
+    def peek(self, item: Item) -> HeldChanged:
+        if self._master.owns(item):
+            return HeldChanged(item, self._master.content_or_absence(item), fresh=True)
+        entry = self._caches.entries.get(item)
+        if entry is None or entry.content is None or not self._floors.allows(entry.content.record):
+            return HeldChanged(item, None, fresh=False)
+        self._floors.raise_to(entry.content.record)
+        return HeldChanged(item, entry.content, entry.current is not None and self._is_tied(entry))
+
+    def read(
+        self,
+        item: Item,
+        mode: Mode,
+        timeout_s: float | None,
+        done: Callable[[Answer | Failure], None],
+    ) -> int | None:
+        """Returns a number for `cancel` and `progress`, unless `done` has been called already."""
+        if mode is Mode.ANY and (answer := self.hit(item)) is not None:
+            done(answer)
+            return None
+        if len(self._readers) >= MAX_READS:
+            done(_OVERLOADED)
+            return None
+        now, number = self._context.now, self._context.number()
+        timeout_s = self._config.timeout_s if timeout_s is None else timeout_s
+        reader = self._readers[number] = _Reader(number, item, mode, done, now, timeout_s, now)
+        self._pursue(reader)
+        if number not in self._readers:
+            return None
+        self._wake(reader)
+        return number
+
+    def cancel(self, number: int) -> None:
+        self._finish(self._readers[number], _CANCELLED)
+
+    def progress(self, number: int) -> Progress | None:
+        flight = self._readers[number].flight
+        return None if flight is None else flight.search.progress
+
+    def fail_all(self, failure: Failure) -> None:
+        for reader in list(self._readers.values()):
+            self._finish(reader, failure)
+
+    def on_timer(self, number: int) -> None:
+        reader = self._readers.get(number)
+        if reader is None:
+            return
+        reader.moved_at = max(reader.moved_at, self._transfers.moved_at(reader))
+        expired = self._context.now >= reader.moved_at + reader.timeout_s
+        if (expired or reader.flight is not None) and self._settle_for_old(reader, force=expired):
+            reader.moved_at = self._context.now
+        elif expired:
+            self._finish(reader, _UNREACHABLE)
+        if number in self._readers:
+            self._wake(reader)
+
+    def _wake(self, reader: _Reader) -> None:
+        at = reader.moved_at + reader.timeout_s
+        if reader.mode is Mode.ANY and self._config.tied:
+            patience_ends = reader.began_at + self._config.old_copy_wait_s
+            if self._context.now < patience_ends or self._context.now == reader.began_at:
+                at = min(at, patience_ends)
+        self._context.wake_at(at, Alarm.READ, reader.number)
+
+    def _is_fresh(self, entry: Entry) -> bool:
+        return self._tree.vouches_for(entry) and self._floors.allows(entry.record)
+
+    def _is_tied(self, entry: Entry) -> bool:
+        return entry.parent is not None and self._is_fresh(entry)
+
+    def _pursue(self, reader: _Reader) -> None:
+        item, mode = reader.item, reader.mode
+        if self._master.owns(item):
+            self._finish(reader, Answer(self._master.content_or_absence(item), self._fresh))
+            return
+        entry = self._caches.entries.get(item)
+        usable = self._is_tied if mode is Mode.SUBSCRIBE else self._is_fresh
+        if entry is not None and mode is not Mode.MASTER and usable(entry):
+            content = entry.current
+            if content is None and entry.record.large and mode is not Mode.CACHED:
+                content = Content(entry.record, None) if entry.parent is not None else None
+            if content is not None:
+                self._caches.on_used(entry)
+                self._tree.shelving.keep(entry)
+                self._deliver(reader, Answer(content, self._fresh))
+                return
+        if mode is Mode.CACHED:
+            self._finish(reader, self._own_old_copy(item) or _NOT_CACHED)
+        elif mode is Mode.ANY and self._backing_off(item) and (old := self._own_old_copy(item)):
+            self._finish(reader, old)
+        else:
+            self._search(reader)
+
+    def _search(self, reader: _Reader) -> None:
+        item, mode = reader.item, reader.mode
+        floor = self._floors.version(item)
+        flight = self._shared.get((item, mode))
+        if flight is None or flight.search.floor < floor:
+            if len(self._searches) >= MAX_SEARCHES:
+                self._finish(reader, _OVERLOADED)
+                return
+            flight = _Flight(item, mode)
+            old = self._own_old_copy(item)
+            flight.search = self._searches.start(
+                _GOALS[mode],
+                item,
+                functools.partial(self._on_finding, flight),
+                floor=floor,
+                old_version=0 if old is None else old.content.record.version,
+            )
+            # An answer to an earlier search could be older than this read, so it shares none.
+            if mode is not Mode.MASTER:
+                self._shared[item, mode] = flight
+        flight.search.deadline = math.inf
+        flight.readers[reader] = None
+        reader.flight = flight
+
+    def _on_finding(self, flight: _Flight, route: Route, finding: Finding | None) -> None:
+        match finding:
+            case m.Reply() if finding.content.record.item == flight.item:
+                self._on_reply(flight, route, finding)
+            case m.OldCopy() if finding.content.record.item == flight.item:
+                self._on_old_copy(flight, route, finding)
+            case m.Missing() if route[-1] == publisher_of(flight.item):
+                self._tree.forget_old(flight.item)
+                for reader in self._land(flight):
+                    self._finish(reader, _MISSING)
+            case None:
+                self._on_given_up(flight)
+
+    def _on_reply(self, flight: _Flight, route: Route, reply: m.Reply) -> None:
+        content = reply.content
+        entry = self._caches.entries.get(flight.item)
+        if entry is not None:
+            self._caches.on_used(entry)
+            newer = entry.record.version > content.record.version
+            if newer and self._config.tied and entry.attached:
+                content = entry.current or content
+        if not self._floors.allows(content.record):
+            flight.search.floor = self._floors.version(flight.item)
+            return
+        answer = Answer(content, self._fresh, reply.hops, route=route)
+        # A reply that was held up for a lease says nothing to a reader that came after that.
+        valid_until = reply.sent_at[0] + self._config.lease_s if self._config.tied else math.inf
+        for reader in self._land(flight):
+            if reader.began_at <= valid_until or reader.mode is Mode.MASTER:
+                self._deliver(reader, answer)
+            else:
+                self._pursue(reader)
+
+    def _on_old_copy(self, flight: _Flight, route: Route, note: m.OldCopy) -> None:
+        record = note.content.record
+        if record.version <= flight.search.old_version or not self._floors.allows(record):
+            return
+        if not self._context.keys.verify_content(note.content):
+            self._context.drop(Drop.FORGED)
+            return
+        flight.search.old_version = record.version
+        flight.old = Answer(note.content, False, note.hops, max(0.0, note.age_s), route)
+        for reader in list(flight.readers):
+            self._settle_for_old(reader, force=False)
+
+    def _on_given_up(self, flight: _Flight) -> None:
+        for reader in list(flight.readers):
+            self._settle_for_old(reader, force=True)
+        for reader in self._land(flight):
+            if reader.began_at > flight.search.tried_at:
+                self._pursue(reader)  # It came too late for any walker of this search.
+            else:
+                self._finish(reader, _UNREACHABLE)
+
+    def _land(self, flight: _Flight) -> list[_Reader]:
+        self._searches.end(flight.search)
+        if self._shared.get((flight.item, flight.mode)) is flight:
+            del self._shared[flight.item, flight.mode]
+        readers = list(flight.readers)
+        flight.readers.clear()
+        for reader in readers:
+            reader.flight = None
+        return readers
+
+    def _own_old_copy(self, item: Item) -> Answer | None:
+        entry = self._caches.entries.get(item)
+        if entry is None or entry.content is None or not self._config.tied:
+            return None
+        record = entry.content.record
+        if not record.version or not self._floors.allows(record):
+            return None
+        return Answer(entry.content, False, age_s=self._context.now - entry.known_at)
+
+    def _backing_off(self, item: Item) -> bool:
+        until, step = self._backoff.get(item, (-math.inf, None))
+        return self._context.now < until and self._searches.sure_step(item) == step
+
+    def _settle_for_old(self, reader: _Reader, force: bool) -> bool:
+        """Answer with the newest old copy, if there is one and the reader has waited enough."""
+        now, flight = self._context.now, reader.flight
+        if reader.mode is not Mode.ANY or (
+            not force and now < reader.began_at + self._config.old_copy_wait_s
+        ):
+            return False
+        # A passing reply may have tied this peer's copy meanwhile.
+        answer = self.hit(reader.item) or self._own_old_copy(reader.item)
+        met = None if flight is None else flight.old
+        if met is not None and self._floors.allows(met.content.record):
+            version = met.content.record.version
+            if answer is None or (not answer.fresh and version > answer.content.record.version):
+                answer = met
+        if answer is None:
+            return False
+        if flight is not None and not answer.fresh:
+            # The search goes on while reads back off: a slow one may still tie the copy.
+            until = now + PING_LEASES * self._config.lease_s
+            self._backoff.put(reader.item, (until, self._searches.sure_step(reader.item)))
+            del flight.readers[reader]
+            reader.flight = None
+            if not flight.readers:
+                self._searches.end_by(flight.search, until)
+        self._deliver(reader, answer)
+        return True
+
+    def _deliver(self, reader: _Reader, answer: Answer) -> None:
+        """Finish with an answer, once its body is here."""
+        record = answer.content.record
+        if record.size > self._config.max_item_bytes:
+            limit = self._config.max_item_bytes
+            detail = f"the item has {record.size} bytes, and this peer takes at most {limit}"
+            self._finish(reader, Failure(Reason.TOO_LARGE, detail))
+        elif not record.large or self._context.blobs.has(record.digest):
+            self._finish(reader, answer)
+        else:
+            reader.body_tries += 1
+            body = Body(record.item, record.digest, record.size)
+            done = functools.partial(self._on_fetched, reader, answer, self._context.now)
+            self._transfers.want(reader, body, done, answer.route, urgent=True)
+
+    def _on_fetched(
+        self, reader: _Reader, answer: Answer, since: float, failure: Failure | None
+    ) -> None:
+        now, record = self._context.now, answer.content.record
+        if failure is None and self._floors.allows(record):
+            entry = self._caches.entries.get(reader.item)
+            current = entry is not None and entry.record == record and self._is_fresh(entry)
+            slow = now - since > self._config.lease_s
+            if answer.fresh and slow and not current and reader.mode is not Mode.MASTER:
+                answer = answer._replace(fresh=False, age_s=now - since)
+            self._finish(reader, answer)
+        elif failure is not None and failure.reason is not Reason.UNREACHABLE:
+            self._finish(reader, failure)
+        elif reader.body_tries < MAX_BODY_TRIES:
+            # The wait for a fresh copy begins again, and the old timer may be far off.
+            reader.began_at = reader.moved_at = now
+            self._wake(reader)
+            self._pursue(reader)
+        else:
+            self._finish(reader, failure or _UNREACHABLE)
+
+    def _finish(self, reader: _Reader, result: Answer | Failure) -> None:
+        if self._readers.pop(reader.number, None) is None:
+            return
+        self._transfers.cancel(reader)
+        if (flight := reader.flight) is not None:
+            del flight.readers[reader]
+            if not flight.readers:
+                self._land(flight)
+        if isinstance(result, Answer):
+            content = result.content
+            if not self._master.owns(reader.item):
+                self._floors.raise_to(content.record)
+            if result.fresh is False and result.route:
+                self._tree.keep_old(content, result.age_s)
+            if not content.record.version and reader.mode is not Mode.SUBSCRIBE:
+                result = _MISSING
+        reader.done(result)

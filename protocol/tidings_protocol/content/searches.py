@@ -1,0 +1,222 @@
+"""A search, at its origin: how many walkers to send, which may go on, and when to give up.
+
+Silence is the only sign of a lost walker, so a search that hears nothing tries again. A walk
+cannot prove that nobody has an item. It ends at its budget, or sooner in a small network, once the
+routes that come back with checks show nothing but peers that were seen before.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple, TypeAlias
+
+from tidings_protocol import messages as m
+from tidings_protocol.content.walkers import MAX_UNCHECKED_HOPS, Walkers
+from tidings_protocol.context import Context
+from tidings_protocol.names import PeerId
+from tidings_protocol.ports import Alarm
+from tidings_protocol.routing import Route, Router
+
+MAX_SEARCHES = 2048
+STEPS_PER_PEER_SEEN = 10
+"""A try has covered the network when it has taken this many steps for each peer seen."""
+COVERING_TRIES = 3
+MAX_SCATTER = 3
+MAX_RETRY_DOUBLINGS = 2
+
+Finding: TypeAlias = m.Reply | m.OldCopy | m.Missing | m.Found | m.Named
+Listener: TypeAlias = Callable[[Route, Finding | None], None]
+"""Gets each finding, with the route from here to its sender, or None when the search gives up."""
+
+
+class Progress(NamedTuple):
+    tries: int
+    walkers: int
+    checks: int
+    hops: int
+    """The most that any walker is known to have made."""
+
+
+@dataclass(slots=True, eq=False)
+class Search:
+    number: int
+    goal: m.Goal
+    subject: str
+    listener: Listener
+    deadline: float
+    floor: int
+    old_version: int
+    tried_at: float = 0.0
+    heard_at: float = 0.0
+    wake_at: float = 0.0
+    sure_step: PeerId | None = None
+    tries: int = 0
+    walkers: int = 0
+    checks: int = 0
+    hops: int = 0
+    spent: int = 0
+    """Messages sent or allowed so far."""
+    steps: int = 0
+    """Steps allowed in this try."""
+    seen: set[PeerId] = field(default_factory=set)
+    covered: bool = False
+    covering_tries: int = 0
+
+    @property
+    def progress(self) -> Progress:
+        return Progress(self.tries, self.walkers, self.checks, self.hops)
+
+
+class Searches:
+    def __init__(self, context: Context, router: Router, walkers: Walkers) -> None:
+        self._context = context
+        self._config = context.config
+        self._budget = context.config.search_budget or math.inf
+        self._router = router
+        self._walkers = walkers
+        self._searches: dict[int, Search] = {}
+
+    def __len__(self) -> int:
+        return len(self._searches)
+
+    def sure_step(self, subject: str) -> PeerId | None:
+        return self._walkers.sure_step(subject)
+
+    def start(
+        self,
+        goal: m.Goal,
+        subject: str,
+        listener: Listener,
+        deadline: float = math.inf,
+        floor: int = 0,
+        old_version: int = 0,
+    ) -> Search:
+        """It goes on until it is ended or gives up. The listener is not called from here."""
+        number = self._context.number()
+        search = Search(number, goal, subject, listener, deadline, floor, old_version)
+        self._searches[number] = search
+        self._try(search)
+        self._wake(search)
+        return search
+
+    def end_by(self, search: Search, deadline: float) -> None:
+        if deadline < search.deadline:
+            search.deadline = deadline
+            if deadline < search.wake_at:
+                self._wake(search)
+
+    def end(self, search: Search) -> None:
+        self._searches.pop(search.number, None)
+
+    def give_up_all(self) -> None:
+        for search in list(self._searches.values()):
+            self._give_up(search)
+
+    def hurry(self) -> None:
+        """The view has grown: help the searches that had no way to go, or now have a sure one."""
+        for search in self._searches.values():
+            if not search.walkers:
+                self._try(search)
+            elif (step := self.sure_step(search.subject)) not in (None, search.sure_step):
+                search.sure_step = step
+                self._launch(search, 1, scatter=0)
+
+    def on_result(self, route: Route, finding: Finding) -> None:
+        search = self._searches.get(finding.search)
+        if search is not None:
+            search.listener(route[::-1], finding)
+
+    def on_check(self, route: Route, check: m.Check) -> None:
+        search = self._searches.get(check.search)
+        check_at = None if search is None else self._allow(search, route, check)
+        note: m.Note = (
+            m.Cancel(check.search, check.walker)
+            if check_at is None
+            else m.Continue(check.search, check.walker, check_at)
+        )
+        if self._config.direct_checks and len(route) == 2:
+            self._router.post(route[0], (), note)
+        else:
+            self._router.send_back(route, note)
+
+    def on_timer(self, number: int) -> None:
+        search = self._searches.get(number)
+        now = self._context.now
+        if search is None or now < search.wake_at:
+            return
+        silent = now >= self._retry_at(search)
+        if now >= search.deadline or (silent and self._is_spent(search)):
+            self._give_up(search)
+            return
+        if silent:
+            self._try(search)
+        self._wake(search)
+
+    def _try(self, search: Search) -> None:
+        config = self._config
+        search.tried_at = search.heard_at = self._context.now
+        search.sure_step = self.sure_step(search.subject)
+        search.steps, search.covered = 0, False
+        if search.tries:
+            count = max(config.walkers, min(config.walkers << search.tries, config.max_walkers))
+        else:
+            count = config.walkers if search.sure_step is None else 1
+        if self._launch(search, count, scatter=min(search.tries, MAX_SCATTER)):
+            search.tries += 1
+
+    def _launch(self, search: Search, count: int, scatter: int) -> int:
+        check_to = self._context.addresses if self._config.direct_checks else ()
+        query = m.Query(search.number, search.goal, search.subject, search.floor, scatter, check_to)
+        numbers = range(search.walkers, search.walkers + count)
+        sent = self._walkers.launch(query, numbers, search.old_version)
+        search.walkers += sent
+        search.steps += sent * self._config.check_hops
+        search.spent += sent * self._config.check_hops
+        return sent
+
+    def _allow(self, search: Search, route: Route, check: m.Check) -> int | None:
+        """The hop count up to which a walker may go on, or None to cancel it."""
+        config = self._config
+        search.heard_at = self._context.now
+        search.checks += 1
+        search.hops = max(search.hops, check.hops)
+        steps = check.hops if config.check_doubling else config.check_hops
+        steps = min(steps, MAX_UNCHECKED_HOPS)
+        if config.search_budget is not None:
+            search.spent += 2 * (len(route) - 1)
+            if search.spent + steps > self._budget:
+                search.spent = config.search_budget
+                return None
+            if self._has_covered(search, route, check):
+                return None
+        search.steps += steps
+        search.spent += steps
+        return check.hops + steps
+
+    def _has_covered(self, search: Search, route: Route, check: m.Check) -> bool:
+        known = len(search.seen)
+        search.seen.update(route, check.erased)
+        if len(search.seen) > known or search.steps < STEPS_PER_PEER_SEEN * known:
+            return False
+        if not search.covered:
+            search.covered = True
+            search.covering_tries += 1
+        return True
+
+    def _is_spent(self, search: Search) -> bool:
+        return search.spent >= self._budget or search.covering_tries >= COVERING_TRIES
+
+    def _retry_at(self, search: Search) -> float:
+        wait_s = self._config.retry_s * 2 ** min(max(search.tries - 1, 0), MAX_RETRY_DOUBLINGS)
+        if search.covered:
+            wait_s = self._config.retry_s
+        # The next check is twice as many hops away as the last, and must travel further.
+        return search.heard_at + max(wait_s, 2 * (search.heard_at - search.tried_at))
+
+    def _wake(self, search: Search) -> None:
+        search.wake_at = max(self._context.now, min(self._retry_at(search), search.deadline))
+        self._context.wake_at(search.wake_at, Alarm.SEARCH, search.number)
+
+    def _give_up(self, search: Search) -> None:
+        if self._searches.pop(search.number, None) is not None:
+            search.listener((), None)

@@ -1,0 +1,411 @@
+"""The tree down which an item's updates go, and the rules that keep it whole.
+
+The rules are numbered as in docs/protocol.md. With `Config.tied` off, what is left is the paper's
+child graph: every entry answers, and an eviction or a crash cuts the graph silently.
+
+Invariant: an attached entry's depth is above its parent's, or a detach is on its way to it.
+"""
+
+import math
+from collections.abc import Callable
+
+from tidings_protocol.config import Eviction
+from tidings_protocol.content.caches import Caches
+from tidings_protocol.content.entry import Entry, EntryView, Role
+from tidings_protocol.content.floors import Floors
+from tidings_protocol.content.master import Master
+from tidings_protocol.content.shelving import Shelving
+from tidings_protocol.content.transfers import Transfers
+from tidings_protocol.context import Context
+from tidings_protocol.events import Drop
+from tidings_protocol.links import Link, Links
+from tidings_protocol.messages import NO_GRANT, Ahead, Detach, Prune, Reply, Update
+from tidings_protocol.names import Item, PeerId
+from tidings_protocol.records import Content, Record
+
+MAX_DEPTH = 64
+
+
+class Tree:
+    on_master_behind: Callable[[Record], None]
+
+    def __init__(
+        self,
+        context: Context,
+        links: Links,
+        caches: Caches,
+        floors: Floors,
+        master: Master,
+        transfers: Transfers,
+        on_held_changed: Callable[[Item], None],
+    ) -> None:
+        self._context = context
+        self._config = context.config
+        self._send = context.host.send
+        self._links = links
+        self._caches = caches
+        self._floors = floors
+        self._master = master
+        self._on_held_changed = on_held_changed
+        self._roots: dict[Item, dict[PeerId, int]] = {}
+        """The children of this master's own items."""
+        self.shelving = Shelving(
+            context, caches, transfers, self._prune_if_idle, self._on_evicted, self._notify
+        )
+
+    def vouches_for(self, entry: Entry) -> bool:
+        """Rule 1: only an attached entry answers as fresh."""
+        ttl_s = self._config.ttl_s
+        return entry.attached and (ttl_s is None or self._context.now < entry.known_at + ttl_s)
+
+    def is_authentic(self, link: Link, content: Content) -> bool:
+        """Verify a copy. A peer that sent a bad one did not verify it, and loses its link."""
+        entry = self._caches.entries.get(content.record.item)
+        if (entry is not None and entry.content == content) or self._context.keys.verify_content(
+            content
+        ):
+            return True
+        self._refuse_forgery(link)
+        return False
+
+    def adopt(self, item: Item, entry: Entry | None, child: Link) -> int:
+        """Rule 2: call this in the step that sends the reply. `entry` is None at the master."""
+        if entry is not None and entry.depth >= MAX_DEPTH and self._config.tied:
+            return NO_GRANT  # Rule 9.
+        grant = self._context.number()
+        if self._config.push_updates:
+            child.in_tree = True
+            if entry is None:
+                self._roots.setdefault(item, {})[child.peer] = grant
+            else:
+                entry.children[child.peer] = grant
+                self._caches.on_relinked(entry)
+        return grant
+
+    def pass_reply(self, link: Link, reply: Reply, onward: Link | None) -> None:
+        """Keep what a reply offers, and send it on to the next peer of its route, if any."""
+        leased = self._links.renew(link, reply.sent_at[reply.position])
+        entry = self._take_offer(link, reply, leased)
+        if onward is not None:
+            content, depth, grant = reply.content, reply.depth + 1, NO_GRANT
+            if entry is not None and (offer := self._offer_from(entry, content)) is not None:
+                content, depth, grant = offer, entry.depth, self.adopt(entry.item, entry, onward)
+            search, route, sent_at, position, hops, *_, age_s = reply
+            self._send(
+                onward.peer,
+                Reply(search, route, sent_at, position - 1, hops, content, depth, grant, age_s),
+            )
+        if entry is None:
+            return
+        # Only now may the entry be evicted, since its detach must follow the reply.
+        if entry.current is not None or entry.record.large:
+            self.shelving.keep(entry)
+        self._notify_unless_fetching(entry)
+
+    def publish(self, item: Item) -> None:
+        """Push the master's new version of one of its own items."""
+        if children := self._roots.get(item):
+            self._push(children, self._master.content_or_absence(item))
+        if item in self._caches.held:
+            self._on_held_changed(item)
+
+    def keep_old(self, content: Content, age_s: float) -> None:
+        """Keep a copy that did not come down the tree, unless something better is here."""
+        record = content.record
+        entry = self._caches.entries.get(record.item) or self._create(record)
+        if not entry.attached and entry.current != content and record.covers(entry.record):
+            self._take(entry, content, as_copy=True)
+            self._caches.set_content(entry, Content(entry.record, content.body))
+            entry.known_at = self._context.now - age_s
+            self._caches.note_trail(entry)
+            self.shelving.keep(entry)
+
+    def forget_old(self, item: Item) -> None:
+        entry = self._caches.entries.get(item)
+        if entry is not None and not entry.attached and item not in self._caches.held:
+            self.shelving.evict(entry)
+
+    def set_held(self, item: Item, held: bool) -> None:
+        (self._caches.held.add if held else self._caches.held.discard)(item)
+        entry = self._caches.entries.get(item)
+        if entry is None:
+            return
+        if held or entry.content is not None:
+            self.shelving.keep(entry)
+        else:
+            self.shelving.demote(entry)
+
+    def on_update(self, link: Link, update: Update) -> None:
+        record = update.content.record
+        entry = self._caches.entries.get(record.item)
+        if entry is None or not entry.attached:
+            return
+        if self._config.tied and entry.parent != link.peer:
+            return  # Our prune is on its way there, and our parent will bring this version.
+        if record.version <= entry.record.version:
+            if record.version == entry.record.version and record != entry.record:
+                self._send(link.peer, Ahead(entry.record))
+            return
+        if not self.is_authentic(link, update.content):
+            return
+        if entry.parent != link.peer:
+            self._set_parent(entry, link, entry.depth, NO_GRANT)
+        is_copy = self.shelving.is_copy(entry)
+        self._take(entry, update.content, is_copy)
+        self._push(entry.children, update.content)
+        if is_copy:
+            self.shelving.keep(entry)
+            self._notify_unless_fetching(entry)
+
+    def on_detach(self, link: Link, detach: Detach) -> None:
+        entry = self._caches.entries.get(detach.item)
+        if entry is not None and entry.attached and entry.parent == link.peer:
+            self._lose_parent(entry, link, self._context.now)
+
+    def on_prune(self, link: Link, prune: Prune) -> None:
+        entry = self._caches.entries.get(prune.item)
+        children = self._roots.get(prune.item, {}) if entry is None else entry.children
+        if self._ends_adoption(prune, children.get(link.peer)):
+            self._lose_child(prune.item, entry, link.peer)
+
+    def on_ahead(self, link: Link, ahead: Ahead) -> None:
+        record = ahead.record
+        entry = self._caches.entries.get(record.item)
+        at_master = self._master.owns(record.item)
+        if not at_master and (entry is None or not entry.attached or entry.record.covers(record)):
+            return  # An update or a detach is already on its way down.
+        keys = self._context.keys
+        if not keys.verify(record.publisher, record.key, record.signed_bytes(), record.signature):
+            self._refuse_forgery(link)
+        elif at_master:
+            self.on_master_behind(record)
+        elif entry is not None and entry.parent is not None and self._config.tied:
+            self._send(entry.parent, ahead)
+
+    def on_lease_lapsed(self, link: Link) -> None:
+        """Rule 10. The link may be alive, so the parent is told."""
+        for entry in self._children_of(link):
+            self._send(link.peer, Prune(entry.item, entry.grant))
+            self._lose_parent(entry, link, link.answered_at)
+
+    def on_link_lost(self, link: Link) -> None:
+        if not link.in_tree:
+            return
+        for item in [item for item, children in self._roots.items() if link.peer in children]:
+            self._lose_child(item, None, link.peer)
+        for entry in self._children_of(link):
+            self._lose_parent(entry, link, link.heard_at)
+        for entry in [e for e in self._caches.entries.values() if link.peer in e.children]:
+            self._lose_child(entry.item, entry, link.peer)
+
+    def describe(self, item: Item) -> EntryView | None:
+        held = item in self._caches.held
+        if self._master.owns(item):
+            content = self._master.content(item)
+            if content is None:
+                return None
+            children = tuple(self._roots.get(item, ()))
+            return EntryView(
+                item, Role.MASTER, True, content.record, True, 0, None, children, held, None
+            )
+        entry = self._caches.entries.get(item)
+        if entry is None:
+            return None
+        path_role = Role.RELAY if entry.attached else Role.HINT
+        return EntryView(
+            item=item,
+            role=Role.COPY if self.shelving.is_copy(entry) else path_role,
+            attached=self.vouches_for(entry),
+            record=entry.record,
+            complete=entry.current is not None,
+            depth=entry.depth,
+            parent=entry.parent,
+            children=tuple(entry.children),
+            held=held,
+            changed_at=entry.changed_at,
+        )
+
+    def describe_all(self) -> list[EntryView]:
+        return list(filter(None, map(self.describe, (*self._roots, *self._caches.entries))))
+
+    def _take_offer(self, link: Link, reply: Reply, leased: bool) -> Entry | None:
+        """The attached entry that results from a reply, if the reply can give one."""
+        record = reply.content.record
+        if reply.grant == NO_GRANT:
+            return None  # Rule 7: a reply with no grant is cached by nobody.
+        if self._master.owns(record.item) or (self._config.tied and not leased):
+            self._prune(link.peer, record.item, reply.grant)
+            return None
+        entry = self._caches.entries.get(record.item) or self._create(record)
+        if not entry.attached:
+            self._attach(entry, link, reply)
+        elif self._config.tied:
+            self._weigh_offer(entry, link, reply)
+        else:
+            self._weigh_offer_as_in_paper(entry, link, reply)
+        if self._config.ttl_s is not None and entry.record == record:
+            entry.known_at = max(entry.known_at, self._context.now - max(0.0, reply.age_s))
+        return entry
+
+    def _attach(self, entry: Entry, link: Link, reply: Reply) -> None:
+        record = reply.content.record
+        if not record.covers(entry.record):
+            self._floors.raise_to(entry.record)
+        self._set_parent(entry, link, reply.depth + 1, reply.grant)
+        self._take(entry, reply.content, as_copy=True)
+        # The floor keeps this peer's own readers waiting until its parent has caught up.
+        floor = self._floors.get(entry.item)
+        if floor is not None and not record.covers(floor):
+            self._send(link.peer, Ahead(floor))
+
+    def _weigh_offer(self, entry: Entry, link: Link, reply: Reply) -> None:
+        record = reply.content.record
+        from_parent = link.peer == entry.parent
+        if from_parent:
+            entry.grant = reply.grant  # Rule 5: a new grant replaces the old one.
+            entry.depth = min(entry.depth, reply.depth + 1)
+        elif self._is_better_parent(entry, reply):
+            self._leave_parent(entry)
+            self._set_parent(entry, link, reply.depth + 1, reply.grant)
+        else:
+            self._prune(link.peer, entry.item, reply.grant)
+        if record.version > entry.record.version:
+            self._take_newer_reply(entry, reply.content)
+            if entry.parent is not None and entry.parent != link.peer:
+                self._send(entry.parent, Ahead(record))
+        elif record == entry.record:
+            self._take(entry, reply.content, as_copy=True)
+
+    def _weigh_offer_as_in_paper(self, entry: Entry, link: Link, reply: Reply) -> None:
+        record = reply.content.record
+        newer = record.version > entry.record.version
+        if newer or entry.parent is None or reply.depth + 1 < entry.depth:
+            self._set_parent(entry, link, reply.depth + 1, reply.grant)
+        if record.covers(entry.record):
+            self._take(entry, reply.content, as_copy=True)
+
+    def _is_better_parent(self, entry: Entry, reply: Reply) -> bool:
+        """Rule 5. A smaller depth cannot be a descendant's, so no cycle forms."""
+        return reply.depth + 1 < entry.depth and reply.content.record.covers(entry.record)
+
+    def _take_newer_reply(self, entry: Entry, content: Content) -> None:
+        """Rule 6: the parent's update will be discarded as known, so the children need this."""
+        self._take(entry, content, as_copy=True)
+        self._push(entry.children, content)
+
+    def _offer_from(self, entry: Entry, content: Content) -> Content | None:
+        """What a new child may be given, when a reply with `content` passes.
+
+        Rule 7: a relay that has passed on a newer version has no bytes to give, and its new child
+        would never be sent that version.
+        """
+        if content.record == entry.record or not self._config.tied:
+            return content
+        return entry.current
+
+    def _ends_adoption(self, prune: Prune, grant: int | None) -> bool:
+        """Rule 4: a prune may have crossed a later adoption."""
+        return prune.grant == grant
+
+    def _lose_parent(self, entry: Entry, link: Link, known_at: float) -> None:
+        if self._config.tied:
+            link.parents -= 1
+            self._detach(entry, known_at)
+        else:
+            entry.parent = None
+            self._caches.on_relinked(entry)
+        self._notify(entry)
+
+    def _detach(self, entry: Entry, known_at: float) -> None:
+        self._detach_children(entry)
+        entry.attached = False
+        if entry.current is not None:
+            entry.known_at = known_at
+        self.shelving.on_detached(entry)
+
+    def _detach_children(self, entry: Entry) -> None:
+        """Rule 3."""
+        for child in entry.children:
+            self._send(child, Detach(entry.item))
+        entry.children.clear()
+
+    def _lose_child(self, item: Item, entry: Entry | None, child: PeerId) -> None:
+        if entry is None:
+            del self._roots[item][child]
+            if not self._roots[item]:
+                del self._roots[item]
+            return
+        del entry.children[child]
+        self._caches.on_relinked(entry)
+        if not self.shelving.is_copy(entry):
+            self._prune_if_idle(entry)
+
+    def _prune_if_idle(self, entry: Entry) -> None:
+        """Rule 8: a relay with no children stays only as a hint."""
+        if self._config.tied and entry.attached and not entry.children:
+            self._leave_parent(entry)
+            self._detach(entry, self._context.now)
+
+    def _on_evicted(self, entry: Entry) -> None:
+        config = self._config
+        if config.tied and entry.attached:
+            self._leave_parent(entry)
+            self._detach(entry, self._context.now)
+        elif Eviction.ROOT_FIRST in (config.data_cache_policy, config.path_cache_policy):
+            self._detach_children(entry)  # The only way for them to learn that they are roots.
+
+    def _leave_parent(self, entry: Entry) -> None:
+        assert entry.parent is not None
+        self._prune(entry.parent, entry.item, entry.grant)
+        self._links.by_peer[entry.parent].parents -= 1
+
+    def _set_parent(self, entry: Entry, link: Link, depth: int, grant: int) -> None:
+        entry.attached = True
+        entry.parent, entry.depth, entry.grant = link.peer, depth, grant
+        link.in_tree = True
+        if self._config.tied:
+            self._links.lean_on(link)
+        self._caches.note_trail(entry)
+        self._caches.on_relinked(entry)
+
+    def _create(self, record: Record) -> Entry:
+        entry = Entry(record.item, record, changed_at=self._context.now, known_at=-math.inf)
+        self._caches.entries[record.item] = entry
+        return entry
+
+    def _take(self, entry: Entry, content: Content, as_copy: bool) -> None:
+        """Make a version the entry's own. `Shelving.keep` must follow if it is a copy."""
+        if content.record != entry.record:
+            if entry.attached and self._config.tied:
+                entry.known_at = self._context.now
+            self.shelving.stop_fetching(entry)
+            entry.record = content.record
+            entry.changed_at = self._context.now
+        if as_copy and content.body is not None and entry.current is None:
+            entry.record = content.record
+            self._caches.set_content(entry, content)
+
+    def _push(self, children: dict[PeerId, int], content: Content) -> None:
+        update = Update(content)
+        for child in children:
+            self._send(child, update)
+
+    def _prune(self, parent: PeerId, item: Item, grant: int) -> None:
+        if self._config.tied:
+            self._send(parent, Prune(item, grant))
+
+    def _children_of(self, link: Link) -> list[Entry]:
+        # A scan, since an index by parent would cost every entry memory for a rare event.
+        return [e for e in self._caches.entries.values() if e.parent == link.peer and e.attached]
+
+    def _notify(self, entry: Entry) -> None:
+        if entry.item in self._caches.held:
+            self._on_held_changed(entry.item)
+
+    def _notify_unless_fetching(self, entry: Entry) -> None:
+        if entry.current is not None:
+            self._notify(entry)
+
+    def _refuse_forgery(self, link: Link) -> None:
+        self._context.drop(Drop.FORGED)
+        self._links.close(link.peer, "it sent a record that its publisher did not sign")

@@ -1,0 +1,312 @@
+"""What a peer does with a walker: answer it, hold it for a check, or choose its next step."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from tidings_protocol import messages as m
+from tidings_protocol.content.caches import Caches
+from tidings_protocol.content.entry import Entry
+from tidings_protocol.content.master import Master
+from tidings_protocol.content.tree import Tree
+from tidings_protocol.context import Context
+from tidings_protocol.events import Drop
+from tidings_protocol.fields import MAX_NEIGHBOURS, MAX_ROUTE_PEERS
+from tidings_protocol.links import Link, walks_per_tick
+from tidings_protocol.messages import Goal, Query, Walk
+from tidings_protocol.names import PeerId
+from tidings_protocol.overlay.view import View
+from tidings_protocol.records import Content
+from tidings_protocol.routing import Route, Router
+
+MAX_WAITING = 8192
+MAX_UNCHECKED_HOPS = 1024
+"""However it was sent, a walker takes no more steps than this without its origin's consent."""
+MAX_HOPS = 2**32
+"""Far past any real count, so that one more hop never makes a message that is refused."""
+ERASED_PEERS = 32
+"""A walker remembers this many erased peers, so that a stale hint cannot trap it in a loop."""
+
+
+class _Waiting(NamedTuple):
+    walk: Walk
+    """With its route ending here."""
+    came_from: PeerId
+    since: float
+
+
+class Walkers:
+    on_own_reply: Callable[[Route, m.Reply], None]
+
+    def __init__(
+        self,
+        context: Context,
+        router: Router,
+        view: View,
+        caches: Caches,
+        master: Master,
+        tree: Tree,
+        new_ticket: Callable[[], int],
+    ) -> None:
+        self._context = context
+        self._config = context.config
+        self._me = context.me
+        self._send = context.host.send
+        self._router = router
+        self._view = view
+        self._caches = caches
+        self._master = master
+        self._tree = tree
+        self._new_ticket = new_ticket
+        self._walks_per_tick = walks_per_tick(context.config.lease_s)
+        self._waiting: dict[tuple[PeerId, int, int], _Waiting] = {}
+
+    def __len__(self) -> int:
+        return len(self._waiting)
+
+    def sure_step(self, subject: str) -> PeerId | None:
+        """A first step that should lead straight to the master, if this peer knows one."""
+        link = self._sure_step(subject, self._caches.entries.get(subject), (), ())
+        return None if link is None else link.peer
+
+    def launch(self, query: Query, numbers: range, old_version: int) -> int:
+        """Send walkers by different neighbours, the first by the best. Returns how many went."""
+        links = self._view.usable
+        if not links:
+            return 0
+        entry = self._caches.entries.get(query.subject)
+        best = self._guided_step(query.subject, entry, (), ())
+        steps = self._context.random.sample(links, min(len(numbers), len(links)))
+        if best is not None:
+            steps = [best, *(link for link in steps if link is not best)]
+        route, sent_at, check_at = (self._me,), (self._context.now,), self._config.check_hops
+        for index, walker in enumerate(numbers):
+            link = steps[index % len(steps)]
+            link.used = True
+            own = query._replace(scatter=0) if index == 0 and query.scatter else query
+            self._send(link.peer, Walk(own, walker, route, sent_at, (), 1, check_at, old_version))
+        return len(numbers)
+
+    def tick(self) -> None:
+        """Forget walkers whose origin has not answered."""
+        if self._waiting:
+            oldest = self._context.now - self._config.timeout_s
+            self._waiting = {key: w for key, w in self._waiting.items() if w.since > oldest}
+
+    def on_walk(self, link: Link, walk: Walk) -> None:
+        query, walker, route, sent_at, erased, hops, check_at, old_version = walk
+        if route[-1] != link.peer or len(sent_at) != len(route):
+            self._context.drop(Drop.BAD_ROUTE)
+            return
+        link.walks += 1
+        if (
+            link.walks > self._walks_per_tick
+            or check_at - hops > MAX_UNCHECKED_HOPS
+            or len(route) >= MAX_ROUTE_PEERS
+            or hops > MAX_HOPS
+        ):
+            self._context.drop(Drop.WALK_LIMIT)
+            return
+        me = self._me
+        if me in route:
+            loop = route.index(me)
+            erased = (erased + route[loop + 1 :])[-ERASED_PEERS:]
+            route, sent_at = route[: loop + 1], sent_at[:loop]
+        else:
+            route += (me,)
+        entry = self._caches.entries.get(query.subject)
+        # A walker that is back at its origin has nobody to answer or to check with.
+        away = len(route) > 1
+        if away and (entry is not None or query.goal is Goal.NAME or self._is_master(query)):
+            if self._answer(query, entry, route, sent_at, hops):
+                return
+            if entry is not None:
+                old_version = self._tell_of_old_copy(query, entry, route, hops, old_version)
+            elif not old_version and (owner := self._caches.publisher_named(query.subject)):
+                self._router.send_back(route, m.Named(query.search, (owner,), live=False))
+                old_version = 1
+        if away and hops >= check_at:
+            walk = Walk(query, walker, route, sent_at, erased, hops, check_at, old_version)
+            self._check(walk, link.peer)
+            return
+        onward = self._step(query, entry, route, erased, hops, link.peer)
+        if onward is not None:
+            sent_at += (self._context.now,)
+            self._send(
+                onward, Walk(query, walker, route, sent_at, erased, hops + 1, check_at, old_version)
+            )
+
+    def on_continue(self, route: Route, note: m.Continue) -> None:
+        waiting = self._waiting.pop((route[0], note.search, note.walker), None)
+        if waiting is None:
+            return
+        query, walker, route, sent_at, erased, hops, _, old_version = waiting.walk
+        entry = self._caches.entries.get(query.subject)
+        onward = self._step(query, entry, route, erased, hops, waiting.came_from)
+        if onward is not None:
+            sent_at += (self._context.now,)
+            self._send(
+                onward,
+                Walk(query, walker, route, sent_at, erased, hops + 1, note.check_at, old_version),
+            )
+
+    def on_cancel(self, route: Route, note: m.Cancel) -> None:
+        self._waiting.pop((route[0], note.search, note.walker), None)
+
+    def on_reply(self, link: Link, reply: m.Reply) -> None:
+        route, position = reply.route, reply.position
+        if (
+            route[position : position + 2] != (self._me, link.peer)
+            or position >= len(reply.sent_at)
+            or reply.depth > MAX_HOPS
+        ):
+            self._context.drop(Drop.BAD_ROUTE)
+            return
+        if not self._tree.is_authentic(link, reply.content):
+            return
+        onward = self._router.link_to(route[position - 1]) if position else None
+        self._tree.pass_reply(link, reply, onward)
+        if not position:
+            self.on_own_reply(route[::-1], reply)
+
+    def _is_master(self, query: Query) -> bool:
+        return query.subject.startswith(self._master.feed_item)
+
+    def _answer(
+        self, query: Query, entry: Entry | None, route: Route, sent_at: tuple[float, ...], hops: int
+    ) -> bool:
+        """End the walker here, if this peer has what it seeks."""
+        content: Content | None = None
+        if query.goal is Goal.NAME:
+            owners = self._view.owners(query.subject)[:MAX_NEIGHBOURS]
+            if owners:
+                self._router.send_back(route, m.Named(query.search, owners, live=True))
+            return bool(owners)
+        if entry is None:
+            content = self._answer_as_master(query, route)
+            if content is None:
+                return True
+        elif query.goal <= Goal.SUBSCRIPTION and self._tree.vouches_for(entry):
+            content = entry.current
+        if content is None or (entry is not None and content.record.version < query.floor):
+            return False
+        self._reply(query, entry, content, route, sent_at, hops)
+        return True
+
+    def _answer_as_master(self, query: Query, route: Route) -> Content | None:
+        """The content to reply with, unless a note has answered instead."""
+        if query.goal is Goal.ROUTE:
+            self._router.send_back(route, m.Found(query.search, self._new_ticket()))
+            return None
+        if query.goal is Goal.SUBSCRIPTION:
+            return self._master.content_or_absence(query.subject)
+        content = self._master.content(query.subject)
+        if content is None:
+            self._router.send_back(route, m.Missing(query.search))
+        return content
+
+    def _reply(
+        self,
+        query: Query,
+        entry: Entry | None,
+        content: Content,
+        route: Route,
+        sent_at: tuple[float, ...],
+        hops: int,
+    ) -> None:
+        child = self._router.link_to(route[-2])
+        if child is None:
+            return
+        depth, age_s = 0, 0.0
+        if entry is not None:
+            self._caches.on_used(entry)
+            depth = entry.depth
+            if self._config.ttl_s is not None:
+                age_s = self._context.now - entry.known_at
+        grant = self._tree.adopt(query.subject, entry, child)
+        position = len(route) - 2
+        self._send(
+            child.peer,
+            m.Reply(query.search, route, sent_at, position, hops, content, depth, grant, age_s),
+        )
+
+    def _tell_of_old_copy(
+        self, query: Query, entry: Entry, route: Route, hops: int, old_version: int
+    ) -> int:
+        """Returns the newest old version that the origin has now been told of."""
+        content = entry.content
+        if entry.attached or content is None or query.goal is not Goal.COPY:
+            return old_version
+        if content.record.version <= old_version or content.record.version < query.floor:
+            return old_version
+        age_s = self._context.now - entry.known_at
+        self._router.send_back(route, m.OldCopy(query.search, hops, content, age_s))
+        return content.record.version
+
+    def _check(self, walk: Walk, came_from: PeerId) -> None:
+        if len(self._waiting) >= MAX_WAITING:
+            self._context.drop(Drop.TABLE_FULL)
+            return
+        query, origin = walk.query, walk.route[0]
+        key = (origin, query.search, walk.walker)
+        self._waiting[key] = _Waiting(walk, came_from, self._context.now)
+        if query.check_to:
+            check = m.Check(query.search, walk.walker, walk.hops, ())
+            self._router.post(origin, query.check_to, check)
+        else:
+            check = m.Check(query.search, walk.walker, walk.hops, walk.erased)
+            self._router.send_back(walk.route, check)
+
+    def _step(
+        self,
+        query: Query,
+        entry: Entry | None,
+        route: Route,
+        erased: Route,
+        hops: int,
+        came_from: PeerId,
+    ) -> PeerId | None:
+        link = None
+        if hops >= query.scatter and (entry is not None or self._config.guided):
+            link = self._guided_step(query.subject, entry, route, erased)
+        if link is None:
+            links = self._view.usable
+            if not links:
+                return None
+            random = self._context.random.random
+            link = links[int(random() * len(links))]
+            while link.peer == came_from and len(links) > 1:
+                link = links[int(random() * len(links))]
+        link.used = True
+        return link.peer
+
+    def _guided_step(
+        self, subject: str, entry: Entry | None, route: Route, erased: Route
+    ) -> Link | None:
+        if entry is not None and entry.content is None:
+            self._caches.on_used(entry)
+        link = self._sure_step(subject, entry, route, erased) or self._follow(entry, route, erased)
+        if link is None and self._config.trails:
+            link = self._follow(self._caches.trail(subject), route, erased)
+        return link
+
+    def _sure_step(
+        self, subject: str, entry: Entry | None, route: Route, erased: Route
+    ) -> Link | None:
+        if not self._config.guided:
+            return None
+        master = subject.partition("/")[0]
+        link = self._view.answering.get(master)
+        if link is None and entry is not None and entry.attached:
+            link = self._follow(entry, route, erased)
+        if link is not None:
+            return link
+        for link in self._view.answering.values():
+            if master in link.neighbours and link.peer not in route and link.peer not in erased:
+                return link
+        return None
+
+    def _follow(self, entry: Entry | None, route: Route, erased: Route) -> Link | None:
+        """The link to an entry's parent, or to the peer that was its parent."""
+        if entry is None or entry.parent is None or entry.parent in route or entry.parent in erased:
+            return None
+        return self._view.answering.get(entry.parent)

@@ -1,0 +1,248 @@
+"""Writes, at the master. Nobody hears of a version until it is durable.
+
+Each path has one change in the store's hands at a time, so a precondition is always judged against
+what is on disk, and a failed save leaves nothing to undo. Different paths are saved together.
+"""
+
+import functools
+from collections import deque
+from collections.abc import Callable
+from typing import NamedTuple
+
+import msgpack
+
+from tidings_protocol.config import ANY_MEMBER
+from tidings_protocol.content.master import Master
+from tidings_protocol.content.transfers import Body, Transfers
+from tidings_protocol.content.tree import Tree
+from tidings_protocol.context import Context
+from tidings_protocol.events import Drop, Reissued
+from tidings_protocol.fields import MAX_INLINE_BYTES
+from tidings_protocol.names import PeerId
+from tidings_protocol.ports import Change, Receipt, Store
+from tidings_protocol.questions import Failure, Reason, Write, Written
+from tidings_protocol.records import Content, Record, body_matches, digest_of
+from tidings_protocol.routing import Route
+
+MAX_WRITES = 4096
+
+_OVERLOADED = Failure(Reason.OVERLOADED, f"the publisher has {MAX_WRITES} writes waiting")
+
+Done = Callable[[Written | Failure], None]
+
+
+class _Job(NamedTuple):
+    writer: PeerId
+    write: Write
+    done: Done
+
+
+class Writes:
+    def __init__(
+        self, context: Context, store: Store, master: Master, tree: Tree, transfers: Transfers
+    ) -> None:
+        self._context = context
+        self._store = store
+        self._master = master
+        self._tree = tree
+        self._transfers = transfers
+        self._sequence = master.cursor.sequence
+        self._fetching: dict[int, _Job] = {}
+        self._queues: dict[str, deque[_Job | Record]] = {}
+        """For each busy path, what waits: writes, and records to get above."""
+        self._saving: deque[tuple[str, Change, _Job | Record, bool]] = deque()
+        self._count = 0
+
+    def __len__(self) -> int:
+        return self._count
+
+    def submit(self, writer: PeerId, write: Write, route: Route, done: Done) -> None:
+        """`route` leads to the writer, which has the body if it is large."""
+        blobs = self._context.blobs
+        must_fetch = write.body is None and not blobs.has(write.digest)
+        verdict = self._refusal(writer, write) or (
+            _OVERLOADED if self._count >= MAX_WRITES else None
+        )
+        if verdict is not None:
+            # A retry of what was applied is not refused, whatever has changed since.
+            done(self._replay(writer, write) or verdict)
+        elif must_fetch and (early := self._judge(writer, write, self._store.load(write.path))):
+            done(early)
+        else:
+            self._count += 1
+            if write.body is None:
+                blobs.retain(write.digest)
+            job = _Job(writer, write, done)
+            if must_fetch:
+                self._fetch(job, route)
+            else:
+                self._enqueue(write.path, job)
+
+    def reissue_above(self, ahead: Record) -> None:
+        """Get above a record of this master's own, if it is one that the master does not know."""
+        if self._count >= MAX_WRITES:
+            self._context.drop(Drop.TABLE_FULL)
+        elif ahead not in self._queues.get(ahead.path, ()):
+            self._count += 1
+            self._enqueue(ahead.path, ahead)
+
+    def fail_all(self, failure: Failure) -> None:
+        """End everything that the store has not been given."""
+        for number in list(self._fetching):
+            self._transfers.cancel(number)
+            self._end(self._fetching.pop(number), failure)
+        for queue in self._queues.values():
+            while queue:
+                self._end(queue.popleft(), failure)
+
+    def on_saved(self, count: int, failure: Failure | None) -> None:
+        saved = [self._saving.popleft() for _ in range(count)]
+        if failure is None:
+            for path, change, _, _ in saved:
+                self._master.on_durable(change)
+                if change.content is not None:
+                    self._tree.publish(self._master.feed_item + path)
+            self._tree.publish(self._master.feed_item)
+        for path, change, job, created in saved:
+            if failure is None and isinstance(job, Record):
+                self._context.host.emit(Reissued(job))
+            written = None if change.content is None else Written(change.content.record, created)
+            self._end(job, failure or written)
+            self._run(path)
+
+    def _refusal(self, writer: PeerId, write: Write) -> Failure | None:
+        config, me = self._context.config, self._context.me
+        if writer != me and not any(
+            write.path.startswith(prefix) and who in (writer, ANY_MEMBER)
+            for prefix, who in config.allow_write
+        ):
+            return Failure(Reason.FORBIDDEN, f"{me} does not let {writer} write at that path")
+        if write.size > config.max_item_bytes:
+            limit = config.max_item_bytes
+            detail = f"the body has {write.size} bytes, and {me} takes at most {limit}"
+            return Failure(Reason.TOO_LARGE, detail)
+        if not body_matches(write.body, write.size, write.digest) or (write.deleted and write.size):
+            return Failure(Reason.FORBIDDEN, "the body is not the one that the write describes")
+        if write.body is not None and write.size > MAX_INLINE_BYTES:
+            return Failure(Reason.TOO_LARGE, "a large body must be given through the blob store")
+        return None
+
+    def _fetch(self, job: _Job, route: Route) -> None:
+        number, write = self._context.number(), job.write
+        self._fetching[number] = job
+        body = Body(self._master.feed_item + write.path, write.digest, write.size)
+        done = functools.partial(self._on_fetched, number)
+        self._transfers.want(number, body, done, route, urgent=True)
+
+    def _on_fetched(self, number: int, failure: Failure | None) -> None:
+        job = self._fetching.pop(number)
+        if failure is None:
+            self._enqueue(job.write.path, job)
+        else:
+            self._end(job, failure)
+
+    def _enqueue(self, path: str, job: _Job | Record) -> None:
+        if path in self._queues:
+            self._queues[path].append(job)
+        else:
+            self._queues[path] = deque([job])
+            self._run(path)
+
+    def _run(self, path: str) -> None:
+        """Go through a path's queue until a job needs the store."""
+        queue = self._queues[path]
+        while queue:
+            job = queue.popleft()
+            current = self._master.content(self._master.feed_item + path)
+            if isinstance(job, Record):
+                known = not job.version if current is None else current.record.covers(job)
+                if not known:
+                    self._save_above(job, current)
+                    return
+                self._end(job, None)
+            elif (verdict := self._judge(job.writer, job.write, current)) is not None:
+                self._end(job, verdict)
+            else:
+                self._save_write(job, current)
+                return
+        del self._queues[path]
+
+    def _judge(
+        self, writer: PeerId, write: Write, current: Content | None
+    ) -> Written | Failure | None:
+        """The end of a write that is not to be applied.
+
+        `current` was loaded before the receipt is. So if it shows an earlier try of this write,
+        which the store may have just committed, the receipt is found too.
+        """
+        if (replay := self._replay(writer, write)) is not None:
+            return replay
+        etag = None if current is None or current.record.deleted else current.record.etag
+        if write.if_match and not _matches(write.if_match, etag):
+            return Failure(
+                Reason.PRECONDITION, f"the item has changed: its ETag is {etag or 'none'}"
+            )
+        if _matches(write.if_none_match, etag):
+            return Failure(Reason.PRECONDITION, f"the item exists, with the ETag {etag}")
+        if write.deleted and current is None:
+            return Failure(Reason.MISSING, "its publisher has no such item")
+        if write.deleted and etag is None:
+            return Failure(Reason.DELETED, "the item is already deleted")
+        return None
+
+    def _replay(self, writer: PeerId, write: Write) -> Written | Failure | None:
+        receipt = self._store.receipt(writer, write.key) if write.key else None
+        if receipt is None:
+            return None
+        if receipt.fingerprint != _fingerprint(write):
+            return Failure(Reason.KEY_REUSED, "this idempotency key was used for another write")
+        return receipt.written
+
+    def _save_write(self, job: _Job, current: Content | None) -> None:
+        write = job.write
+        content = self._sign(write, 1 if current is None else current.record.version + 1)
+        created = current is None or current.record.deleted
+        receipt = None
+        if write.key:
+            written = Written(content.record, created)
+            receipt = Receipt(job.writer, write.key, _fingerprint(write), written)
+        self._save(write.path, Change(self._sequence, content, receipt), job, created)
+
+    def _save_above(self, ahead: Record, current: Content | None) -> None:
+        self._sequence = max(self._sequence, ahead.sequence)
+        if not ahead.path:
+            self._sequence += 1  # The feed's version is the sequence number.
+            self._save("", Change(self._sequence, None, None), ahead, created=False)
+            return
+        write = Write.deletion(ahead.path)
+        if current is not None:
+            record, body = current
+            write = Write(
+                ahead.path, record.size, record.digest, body, record.media_type, record.deleted
+            )
+        content = self._sign(write, ahead.version + 1)
+        self._save(ahead.path, Change(self._sequence, content, None), ahead, created=False)
+
+    def _sign(self, write: Write, version: int) -> Content:
+        self._sequence += 1
+        return self._master.sign(write, version, self._sequence, self._context.host.unix_time())
+
+    def _save(self, path: str, change: Change, job: _Job | Record, created: bool) -> None:
+        self._saving.append((path, change, job, created))
+        self._store.save(change)
+
+    def _end(self, job: _Job | Record, result: Written | Failure | None) -> None:
+        self._count -= 1
+        if isinstance(job, _Job):
+            assert result is not None
+            job.done(result)
+            if job.write.body is None:
+                self._context.blobs.release(job.write.digest)
+
+
+def _matches(etags: tuple[str, ...], etag: str | None) -> bool:
+    return etag is not None and (etag in etags or "*" in etags)
+
+
+def _fingerprint(write: Write) -> bytes:
+    return digest_of(msgpack.packb((write.path, write.digest, write.media_type, write.deleted)))

@@ -1,0 +1,1 @@
+"""A whole publisher as one tree: its feed of changes, and listings."""

@@ -1,0 +1,68 @@
+"""Listings. A page stays true for as long as its publisher's feed does not change, so a repeated
+listing is as cheap as a repeated read, and as fresh."""
+
+import functools
+from collections.abc import Callable
+
+from tidings_protocol.calls.asking import Asking
+from tidings_protocol.content.reads import Mode, Reads
+from tidings_protocol.context import Context
+from tidings_protocol.events import Answer, Listing
+from tidings_protocol.names import PeerId, feed_of
+from tidings_protocol.questions import Failure, ListItems, Page, Reason, Verdict
+from tidings_protocol.records import Record
+from tidings_protocol.tables import Recent
+
+KEPT_PAGES = 32
+
+_AWAY = Failure(Reason.UNREACHABLE, "the publisher could not be reached")
+
+Done = Callable[[Listing | Failure], None]
+
+
+class Listings:
+    def __init__(self, context: Context, reads: Reads, asking: Asking) -> None:
+        self._context = context
+        self._reads = reads
+        self._asking = asking
+        self._pages: Recent[tuple[PeerId, ListItems], tuple[Record, Page]] = Recent(KEPT_PAGES)
+        """Each with the record of the feed that was read before it."""
+
+    def list_items(
+        self, publisher: PeerId, question: ListItems, timeout_s: float | None, done: Done
+    ) -> None:
+        def ask(feed: Record | None) -> None:
+            on_page = functools.partial(self._on_page, publisher, question, feed, done)
+            self._asking.ask(publisher, question, timeout_s, on_page)
+
+        def on_feed(feed: Answer | Failure) -> None:
+            if isinstance(feed, Failure):
+                done(feed)
+                return
+            record = feed.content.record
+            kept_at, page = self._pages.get((publisher, question), (None, None))
+            if not feed.fresh:
+                done(_AWAY if page is None else Listing(page, fresh=False))
+            elif page is not None and kept_at == record and self._has_own_writes(publisher, page):
+                done(Listing(page, fresh=True))
+            else:
+                ask(record)
+
+        if publisher == self._context.me or not self._context.config.tied:
+            ask(None)
+        else:
+            self._reads.read(feed_of(publisher), Mode.ANY, timeout_s, on_feed)
+
+    def _has_own_writes(self, publisher: PeerId, page: Page) -> bool:
+        return page.cursor.sequence >= self._asking.written.get(publisher, 0)
+
+    def _on_page(
+        self, publisher: PeerId, question: ListItems, feed: Record | None, done: Done, page: Verdict
+    ) -> None:
+        if isinstance(page, Page):
+            if feed is not None:
+                self._pages.put((publisher, question), (feed, page))
+            done(Listing(page, True if self._context.config.tied else None))
+        else:
+            assert isinstance(page, Failure)
+            done(page)

@@ -1,0 +1,423 @@
+"""One peer, as a state machine with one method for each input.
+
+The node only wires its machines together and hands inputs to them. `ports` says what its driver
+must do. Names given to it are whole and valid: see `names.parse_*`.
+"""
+
+import functools
+from collections.abc import Callable, Iterable
+from random import Random
+from typing import Any, NamedTuple
+
+from tidings_protocol import messages as m
+from tidings_protocol.calls.answering import Answering
+from tidings_protocol.calls.asking import Asking
+from tidings_protocol.config import Config
+from tidings_protocol.content.caches import Caches, CacheUse
+from tidings_protocol.content.entry import EntryView
+from tidings_protocol.content.floors import Floors
+from tidings_protocol.content.holds import Holds
+from tidings_protocol.content.master import Master
+from tidings_protocol.content.reads import Mode, Reads
+from tidings_protocol.content.searches import Progress, Searches
+from tidings_protocol.content.transfers import Transfers
+from tidings_protocol.content.tree import Tree
+from tidings_protocol.content.walkers import Walkers
+from tidings_protocol.content.writes import Writes
+from tidings_protocol.context import Context
+from tidings_protocol.events import Answer, Drop, Finished, HeldChanged, Left, Result
+from tidings_protocol.fields import Endpoint
+from tidings_protocol.following.feeds import Feeds
+from tidings_protocol.following.listings import Listings
+from tidings_protocol.keys import Keys
+from tidings_protocol.links import TICK_LEASES, Link, Links
+from tidings_protocol.names import Item, PeerId, is_feed
+from tidings_protocol.overlay.joining import Joining
+from tidings_protocol.overlay.owners import NameLookup
+from tidings_protocol.overlay.swaplinks import SwapLinks
+from tidings_protocol.overlay.view import View
+from tidings_protocol.ports import Alarm, Blobs, Host, Store, Timer
+from tidings_protocol.questions import Cursor, Failure, ListChanges, ListItems, Reason, Write
+from tidings_protocol.records import Content
+from tidings_protocol.routing import Router
+
+_Handler = tuple[str, Callable[[Any, Any, Any], None]]
+"""The node's attribute that holds a machine, and the method to call on that machine."""
+
+_LINK_HANDLERS: dict[type, _Handler] = {
+    m.Ping: ("links", Links.on_ping),
+    m.Pong: ("links", Links.on_pong),
+    m.Seek: ("swaplinks", SwapLinks.on_seek),
+    m.Befriend: ("swaplinks", SwapLinks.on_befriend),
+    m.Move: ("swaplinks", SwapLinks.on_move),
+    m.Neighbours: ("view", View.on_neighbours),
+    m.Walk: ("walkers", Walkers.on_walk),
+    m.Reply: ("walkers", Walkers.on_reply),
+    m.Update: ("tree", Tree.on_update),
+    m.Detach: ("tree", Tree.on_detach),
+    m.Prune: ("tree", Tree.on_prune),
+    m.Ahead: ("tree", Tree.on_ahead),
+}
+_NOTE_HANDLERS: dict[type, _Handler] = {
+    m.Offer: ("swaplinks", SwapLinks.on_offer),
+    m.Namesake: ("joining", Joining.on_namesake),
+    m.Check: ("searches", Searches.on_check),
+    m.Continue: ("walkers", Walkers.on_continue),
+    m.Cancel: ("walkers", Walkers.on_cancel),
+    m.OldCopy: ("searches", Searches.on_result),
+    m.Missing: ("searches", Searches.on_result),
+    m.Found: ("searches", Searches.on_result),
+    m.Named: ("searches", Searches.on_result),
+    m.Fetch: ("transfers", Transfers.on_fetch),
+    m.Chunk: ("transfers", Transfers.on_chunk),
+    m.NoBody: ("transfers", Transfers.on_no_body),
+    m.Request: ("answering", Answering.on_request),
+    m.Response: ("asking", Asking.on_response),
+}
+_TIMER_HANDLERS: dict[Alarm, tuple[str, Callable[[Any, int], None]]] = {
+    Alarm.ANNOUNCE: ("view", View.on_timer),
+    Alarm.SEEK: ("swaplinks", SwapLinks.on_timer),
+    Alarm.PROBE: ("joining", Joining.on_timer),
+    Alarm.SEARCH: ("searches", Searches.on_timer),
+    Alarm.READ: ("reads", Reads.on_timer),
+    Alarm.HOLD: ("holds", Holds.on_timer),
+    Alarm.CALL: ("asking", Asking.on_timer),
+    Alarm.FEED: ("feeds", Feeds.on_timer),
+}
+
+
+class Pending(NamedTuple):
+    """What is under way. All of it returns to zero at an idle peer."""
+
+    reads: int
+    searches: int
+    waiting_walkers: int
+    transfers: int
+    calls: int
+    writes: int
+
+
+class Node:
+    def __init__(
+        self, config: Config, keys: Keys, host: Host, store: Store, blobs: Blobs, random: Random
+    ) -> None:
+        self.id = keys.id
+        self.config = config
+        self.stopped: Failure | None = None
+        """Once the node has left, the result of every request."""
+        # Numbers start at random, so that a late answer to an earlier run matches nothing.
+        context = self._context = Context(
+            keys.id, config, host, keys, blobs, random, last_number=random.getrandbits(31)
+        )
+        links = self.links = Links(context, self._link_lost, self._lease_lapsed, self._overdue)
+        router = self._router = Router(context, links)
+        view = self.view = View(context, self._view_changed)
+        caches = self.caches = Caches(context)
+        floors = Floors(config.floor_items)
+        master = self.master = Master(context, store)
+        transfers = self.transfers = Transfers(context, links, router, caches)
+        tree = self.tree = Tree(context, links, caches, floors, master, transfers, self._changed)
+        self.writes = Writes(context, store, master, tree, transfers)
+        self.answering = Answering(context, router, store, self.writes)
+        self.walkers = Walkers(context, router, view, caches, master, tree, self.answering.ticket)
+        searches = self.searches = Searches(context, router, self.walkers)
+        self.reads = Reads(context, caches, floors, master, tree, searches, transfers)
+        self.holds = Holds(context, tree, self.reads)
+        self.asking = Asking(context, router, floors, searches, transfers, self.answering)
+        self.feeds = Feeds(context, self.holds, self.reads, self.asking)
+        self.listings = Listings(context, self.reads, self.asking)
+        self.names = NameLookup(context, view, caches, searches)
+        self.swaplinks = SwapLinks(context, links, router, view)
+        self.joining = Joining(context, router, view, self.swaplinks, searches)
+        self.walkers.on_own_reply = searches.on_result
+        self.tree.on_master_behind = self.writes.reissue_above
+        self.swaplinks.on_seeker = self.joining.compare_addresses
+        self._requests: dict[int, int] = {}
+
+    # Life
+
+    def start(
+        self,
+        now: float,
+        addresses: Iterable[str],
+        seeds: Iterable[str] = (),
+        remembered: Iterable[Endpoint] = (),
+    ) -> None:
+        """Begin, with the addresses at which others can dial this peer. This is the first input."""
+        context = self._advance(now)
+        context.addresses = tuple(addresses)
+        context.wake_at(now + context.jittered(TICK_LEASES * self.config.lease_s), Alarm.TICK)
+        self.joining.start(seeds, remembered)
+
+    def leave(self, now: float, why: str = "this peer is shutting down") -> None:
+        """Close every link and end every request, for good. Writes being saved still end well."""
+        if self.stopped is not None:
+            return
+        self._advance(now)
+        self.stopped = Failure(Reason.STOPPED, why)
+        self.holds.stop()
+        self.feeds.stop()
+        for machine in (self.reads, self.asking, self.writes):
+            machine.fail_all(self.stopped)
+        self.searches.give_up_all()
+        for peer in list(self.links.by_peer):
+            self.links.close(peer, why)
+        self.transfers.discard_all()
+        self._context.host.emit(Left(why))
+
+    # From the driver
+
+    def on_link_up(self, now: float, peer: PeerId, addresses: tuple[str, ...]) -> None:
+        """A link is open, whoever dialled it. `addresses` are those that the peer advertises."""
+        context = self._advance(now)
+        if self.stopped is not None:
+            context.host.close(peer, self.stopped.detail)
+            return
+        self.joining.on_link_up(self.links.add(peer, addresses))
+
+    def on_link_down(self, now: float, peer: PeerId) -> None:
+        self._advance(now)
+        self.links.remove(peer)
+
+    def on_dialled(self, now: float, to: Endpoint, peer: PeerId | None) -> None:
+        """A dial has ended: with a link to `peer`, at this node (its own id), or in failure."""
+        self._advance(now)
+        if self.stopped is None:
+            link = None if peer is None else self.links.by_peer.get(peer)
+            self.swaplinks.on_dialled(to, link)
+            self.joining.on_dialled(to, peer, link)
+
+    def on_message(self, now: float, peer: PeerId, message: m.Message) -> None:
+        # This is `_advance`, written out because every message comes this way.
+        self._context.now = now
+        links = self.links
+        if now >= links.next_lapse:
+            links.expire()
+        link = links.by_peer.get(peer)
+        if link is not None:
+            link.heard_at = now
+        if type(message) is m.Routed:
+            self._on_routed(peer, message)
+        elif link is not None:
+            machine, handler = _LINK_HANDLERS[type(message)]
+            handler(getattr(self, machine), link, message)
+
+    def on_timer(self, now: float, timer: Timer) -> None:
+        context = self._advance(now)
+        if self.stopped is not None or timer.alarm is Alarm.LEASE:
+            return
+        if timer.alarm is Alarm.TICK:
+            context.wake_at(now + TICK_LEASES * self.config.lease_s, Alarm.TICK)
+            self.links.tick()
+            self.walkers.tick()
+            self.transfers.tick()
+        else:
+            machine, handler = _TIMER_HANDLERS[timer.alarm]
+            handler(getattr(self, machine), timer.key)
+
+    def on_saved(self, now: float, count: int = 1, failure: Failure | None = None) -> None:
+        """The oldest `count` changes given to `Store.save` are durable, or have all failed."""
+        self._advance(now)
+        self.writes.on_saved(count, failure)
+
+    # Requests. The driver numbers them, and each ends with a `Finished` event. `timeout_s`
+    # limits the time without progress, so a large body that keeps coming may take longer.
+
+    def read(
+        self,
+        now: float,
+        request: int,
+        item: Item,
+        mode: Mode = Mode.ANY,
+        timeout_s: float | None = None,
+    ) -> None:
+        """Ends with an `Answer` or a `Failure`."""
+        if done := self._begin(now, request):
+            reader = self.reads.read(item, mode, timeout_s, done)
+            if reader is not None:
+                self._requests[request] = reader
+
+    def cancel(self, now: float, request: int) -> None:
+        """End a read, if it is still under way. Its walkers stop at their next check."""
+        self._advance(now)
+        if request in self._requests:
+            self.reads.cancel(self._requests[request])
+
+    def write(
+        self,
+        now: float,
+        request: int,
+        publisher: PeerId,
+        write: Write,
+        timeout_s: float | None = None,
+    ) -> None:
+        """Write at the master, here or elsewhere. Ends with `Written` or a `Failure`."""
+        if done := self._begin(now, request):
+            self.asking.ask(publisher, write, timeout_s, done)
+
+    def list_items(
+        self,
+        now: float,
+        request: int,
+        publisher: PeerId,
+        page: ListItems,
+        timeout_s: float | None = None,
+    ) -> None:
+        """Ends with a `Listing` or a `Failure`."""
+        if done := self._begin(now, request):
+            self.listings.list_items(publisher, page, timeout_s, done)
+
+    def list_changes(
+        self, now: float, request: int, publisher: PeerId, prefix: str, after: Cursor
+    ) -> None:
+        """Ends with a `Page` of up to `MAX_PAGE_RECORDS` or a `Failure`. If the master does not
+        know the cursor, as after a restore, the changes start from its first."""
+        if done := self._begin(now, request):
+            self.asking.ask(publisher, ListChanges(prefix, after), None, done)
+
+    def resolve(self, now: float, request: int, name: str, timeout_s: float | None = None) -> None:
+        """Find who has a bare name. Ends with `Owners` or a `Failure`."""
+        if done := self._begin(now, request):
+            self.names.resolve(name, timeout_s, done)
+
+    # Standing interests. Both are counted, so that pins and watches can share them.
+
+    def hold(self, now: float, item: Item, saved: Content | None = None) -> None:
+        """Keep a copy here and tied, whatever the caches evict, and report it by `HeldChanged`.
+
+        `saved` is what an earlier run held. It serves as an old copy until a fresh one is found.
+        """
+        self._advance(now)
+        self.holds.hold(item, saved)
+        self._changed(item)
+
+    def release(self, now: float, item: Item) -> None:
+        self._advance(now)
+        self.holds.release(item)
+
+    def follow(self, now: float, publisher: PeerId) -> None:
+        """Report the publisher's changes from now on by `FeedChanged`. Each call emits one event
+        with the present state."""
+        self._advance(now)
+        self.feeds.follow(publisher)
+
+    def unfollow(self, now: float, publisher: PeerId) -> None:
+        self._advance(now)
+        self.feeds.unfollow(publisher)
+
+    # Looking, with no traffic of its own
+
+    def hit(self, now: float, item: Item) -> Answer | None:
+        """The answer to a read, if this peer has a fresh one. A short cut for `read`."""
+        self._advance(now)
+        return None if self.stopped else self.reads.hit(item)
+
+    def held(self, now: float, item: Item) -> HeldChanged:
+        """The present state of a held item."""
+        self._advance(now)
+        return self.reads.peek(item)
+
+    def entry(self, now: float, item: Item) -> EntryView | None:
+        self._advance(now)
+        return self.tree.describe(item)
+
+    def entries(self, now: float) -> list[EntryView]:
+        """Every cached entry, and the items of this master that have children."""
+        self._advance(now)
+        return self.tree.describe_all()
+
+    def progress(self, request: int) -> Progress | None:
+        """How the search for a read is going, if it has one."""
+        reader = self._requests.get(request)
+        return None if reader is None else self.reads.progress(reader)
+
+    def owners(self, name: str) -> tuple[PeerId, ...]:
+        """The ids with this bare name in the two-hop view, this peer's included."""
+        return self.view.owners(name)
+
+    @property
+    def ready(self) -> bool:
+        """Whether this peer has a neighbour, or is the first of its network."""
+        return self.stopped is None and (bool(self.view.neighbours) or self.joining.first)
+
+    @property
+    def neighbours(self) -> list[Link]:
+        return list(self.view.neighbours.values())
+
+    @property
+    def following(self) -> list[PeerId]:
+        return self.feeds.publishers()
+
+    @property
+    def cache_use(self) -> CacheUse:
+        return self.caches.use()
+
+    @property
+    def pending(self) -> Pending:
+        return Pending(
+            reads=len(self.reads),
+            searches=len(self.searches),
+            waiting_walkers=len(self.walkers),
+            transfers=len(self.transfers),
+            calls=len(self.asking),
+            writes=len(self.writes),
+        )
+
+    def _advance(self, now: float) -> Context:
+        """Rule 10: nothing is served, adopted or answered before lapsed leases have detached."""
+        self._context.now = now
+        if now >= self.links.next_lapse:
+            self.links.expire()
+        return self._context
+
+    def _begin(self, now: float, request: int) -> Callable[[Result], None] | None:
+        self._advance(now)
+        if self.stopped is None:
+            return functools.partial(self._finish, request)
+        self._finish(request, self.stopped)
+        return None
+
+    def _finish(self, request: int, result: Result) -> None:
+        self._requests.pop(request, None)
+        self._context.host.emit(Finished(request, result))
+
+    def _on_routed(self, sender: PeerId, message: m.Routed) -> None:
+        route, position, note = message
+        if not 0 < position < len(route) or (route[position - 1], route[position]) != (
+            sender,
+            self.id,
+        ):
+            self._context.drop(Drop.BAD_ROUTE)
+        elif position + 1 < len(route):
+            self._router.forward(route, position + 1, note)
+        elif type(note) in _NOTE_HANDLERS and self.stopped is None:
+            machine, handler = _NOTE_HANDLERS[type(note)]
+            handler(getattr(self, machine), route, note)
+
+    def _link_lost(self, link: Link) -> None:
+        was_neighbour = self.view.remove(link)
+        self.tree.on_link_lost(link)
+        self.transfers.on_link_lost(link.peer)
+        if was_neighbour and self.stopped is None:
+            self.swaplinks.repair()
+            self.joining.on_neighbour_lost()
+
+    def _lease_lapsed(self, link: Link) -> None:
+        self.tree.on_lease_lapsed(link)
+
+    def _overdue(self, link: Link) -> None:
+        self.view.on_overdue_changed(link)
+
+    def _view_changed(self, gained_route: bool) -> None:
+        self.swaplinks.on_view_changed()
+        if gained_route:
+            self.holds.hurry()
+            self.searches.hurry()
+
+    def _changed(self, item: Item) -> None:
+        """A held item has changed."""
+        self.holds.on_changed(item)
+        if is_feed(item):
+            self.feeds.on_changed(item)
+        elif (state := self.reads.peek(item)).content is not None:
+            self._context.host.emit(state)
