@@ -1,0 +1,106 @@
+"""Where this peer listens, what it tells others to dial, and what their addresses stand for."""
+
+import asyncio
+import errno
+import ipaddress
+import random
+import socket
+from typing import Any, TypeAlias
+
+from tidings.errors import StartError
+from tidings.values import LINK_PORT, HostPort, split_address
+from tidings_protocol.fields import MAX_ADDRESSES
+
+BACKLOG = 1024
+
+Candidate: TypeAlias = tuple[Any, ...]
+"""One result of `getaddrinfo`."""
+
+_Ip: TypeAlias = ipaddress.IPv4Address | ipaddress.IPv6Address
+
+_REMEDIES = {
+    errno.EADDRINUSE: "stop what is using that port, or choose another with --listen",
+    errno.EACCES: "choose a port above 1023 with --listen",
+}
+
+
+async def bind(host: str, port: int) -> socket.socket:
+    """One listening socket, so that IPv4 and IPv6 have the same port even if it was 0."""
+    try:
+        if host in ("", "::") and socket.has_dualstack_ipv6():
+            return socket.create_server(("", port), family=socket.AF_INET6, dualstack_ipv6=True)
+        found = await _look_up(host or "0.0.0.0", port)
+        family, *_, address = min(found, key=lambda candidate: candidate[0] != socket.AF_INET)
+        return socket.create_server(address, family=family)
+    except (OSError, UnicodeError) as error:
+        number = getattr(error, "errno", None) or 0
+        cause = str(getattr(error, "strerror", None) or error).partition(" (while")[0]
+        remedy = _REMEDIES.get(number, "give --listen an address of this host")
+        raise StartError(
+            f"cannot listen for links on {HostPort(host, port)}: {cause}; {remedy}"
+        ) from None
+
+
+def detect(bound_host: str, port: int) -> tuple[str, ...]:
+    """The addresses at which a listener can be dialled, from the list of interfaces."""
+    bound = ipaddress.ip_address(bound_host)
+    hosts = [bound]
+    if bound.is_unspecified:
+        hosts = [ip for ip in interface_addresses() if ip.version <= bound.version]
+        hosts = [ip for ip in hosts if not (ip.is_loopback or ip.is_link_local)]
+        # A host with no network has no other host to mislead.
+        hosts = sorted(hosts, key=lambda ip: ip.version) or [ipaddress.ip_address("127.0.0.1")]
+    return tuple(str(HostPort(str(ip), port)) for ip in hosts[:MAX_ADDRESSES])
+
+
+def interface_addresses() -> list[_Ip]:
+    """Those of the interfaces that are running, in the system's order."""
+    import psutil  # A peer that is told its address never pays for this.
+
+    down = {name for name, state in psutil.net_if_stats().items() if not state.isup}
+    return [
+        ipaddress.ip_address(address.address)
+        for name, addresses in psutil.net_if_addrs().items()
+        for address in addresses
+        if name not in down and address.family in (socket.AF_INET, socket.AF_INET6)
+    ]
+
+
+def told_to(addresses: tuple[str, ...], far_host: str, own_host: str) -> tuple[str, ...]:
+    """The addresses that mean the same at the far end of a connection as they do here."""
+    if far_host == own_host or _is_loopback(far_host):
+        return addresses
+    return tuple(address for address in addresses if not _is_loopback(_host_of(address)))
+
+
+def is_url(address: str) -> bool:
+    return address.startswith(("http://", "https://"))
+
+
+async def resolve(address: str) -> list[Candidate]:
+    """What `HOST:PORT` stands for now. A name may stand for a whole service, so the order is
+    random: its peers are then asked evenly, and a dead one is not always the first."""
+    host, port = split_address(address)
+    if not host:
+        raise ValueError("the address has no host")
+    found = await _look_up(host, port or LINK_PORT)
+    return random.sample(found, len(found))
+
+
+async def _look_up(host: str, port: int) -> list[Candidate]:
+    try:
+        # A number needs no resolver, and so no thread to wait for it.
+        return [*socket.getaddrinfo(host, port, 0, socket.SOCK_STREAM, 0, socket.AI_NUMERICHOST)]
+    except socket.gaierror:
+        return [*await asyncio.get_running_loop().getaddrinfo(host, port, type=socket.SOCK_STREAM)]
+
+
+def _host_of(address: str) -> str:
+    return split_address(address.split("/")[2] if is_url(address) else address)[0]
+
+
+def _is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost" or host.endswith(".localhost")

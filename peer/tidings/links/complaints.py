@@ -1,0 +1,40 @@
+"""Warnings that do not flood the log, though the peer that causes one tries again and again."""
+
+from dataclasses import dataclass
+
+import structlog
+
+from tidings import clock
+from tidings.links.errors import LinkError
+from tidings_protocol.names import PeerId
+
+QUIET_S = 300.0
+MAX_SUBJECTS = 64
+
+
+@dataclass(slots=True)
+class _Subject:
+    logged_at: float
+    repeats: int = 0
+
+
+class Complaints:
+    """Logs each cause once in `QUIET_S` for each far end, and for `MAX_SUBJECTS` pairs at most."""
+
+    def __init__(self, me: PeerId) -> None:
+        self._log = structlog.get_logger(peer=me)
+        self._subjects: dict[tuple[str, str], _Subject] = {}
+
+    def warn(self, event: str, remote: str, error: LinkError) -> None:
+        now, key = clock.now(), (error.cause, remote)
+        last = self._subjects.get(key)
+        if last is not None and now < last.logged_at + QUIET_S:
+            last.repeats += 1
+            return
+        self._subjects = {k: s for k, s in self._subjects.items() if now < s.logged_at + QUIET_S}
+        if len(self._subjects) < MAX_SUBJECTS:
+            self._subjects[key] = _Subject(now)
+            repeats = {"repeats": last.repeats} if last else {}
+            self._log.warning(
+                event, remote=remote, cause=error.cause.value, reason=str(error), **repeats
+            )

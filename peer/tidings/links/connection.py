@@ -1,0 +1,270 @@
+"""One connection, from its first byte to its last, over any wire.
+
+It has three stages. While hands are shaken, a coroutine pulls frames one at a time. Once it is a
+link, frames are pushed to a callback, with no task in between. When it has ended, it lingers so
+that the far end can read its last words.
+
+No connection holds the loop for long: each turn has a budget for reading and one for writing.
+"""
+
+import asyncio
+import contextlib
+import socket
+from collections.abc import Callable
+from typing import Any, Protocol
+
+from tidings.links.credentials import Credentials
+from tidings.links.errors import Cause, LinkError
+from tidings.links.frames import Deframer, frame
+from tidings.links.greetings import GoodbyeError, encode_goodbye
+from tidings.links.outbox import MAX_WAITING_BYTES, Outbox
+from tidings.links.tls import Tls
+from tidings_protocol.messages import Message
+from tidings_protocol.names import PeerId
+
+FRAMES_PER_TURN = 64
+BATCHES_PER_TURN = 4
+LINGER_S = 5.0
+
+_UNSENT_BYTES = 64 * 1024
+"""The kernel takes no more while this much is unsent. Bytes in flight do not count, so a long fat
+path still fills, yet a new message waits behind a chunk or two and not behind megabytes."""
+
+
+class Wire(Protocol):
+    """The part of an asyncio transport that a connection uses."""
+
+    def write(self, data: bytes) -> None: ...
+    def write_eof(self) -> None: ...
+    def abort(self) -> None: ...
+    def is_closing(self) -> bool: ...
+    def pause_reading(self) -> None: ...
+    def resume_reading(self) -> None: ...
+
+
+class Connection(asyncio.Protocol):
+    _wire: Wire
+
+    def __init__(
+        self, credentials: Credentials, on_made: Callable[["Connection"], None], *, dialled: bool
+    ) -> None:
+        self._loop = asyncio.get_running_loop()
+        self._on_made = on_made
+        self._tls = Tls(credentials, dialled=dialled)
+        self._frames = Deframer()
+        self._outbox = Outbox()
+        self._on_frame: Callable[[memoryview], None] | None = None
+        self._on_end: Callable[[LinkError], None] | None = None
+        self._progress: asyncio.Future[None] | None = None
+        self._reading = self._writable = True
+        self._flush_due = self._suspended = False
+        self._last_words: bytes | None = None
+        self._linger: asyncio.TimerHandle | None = None
+        self.host = self.own_host = ""
+        """The IP addresses of the far end and of this one."""
+        self.ended: LinkError | None = None
+        self.gone: asyncio.Future[None] = self._loop.create_future()
+        """Done once the wire is closed too."""
+
+    # Shaking hands
+
+    async def identify(self) -> PeerId:
+        while self._tls.peer is None:
+            await self._wait_for_bytes()
+        return self._tls.peer
+
+    async def receive_frame(self) -> memoryview:
+        while (payload := self._frames.pop()) is None:
+            await self._wait_for_bytes()
+        return payload
+
+    def send_frame(self, payload: bytes) -> None:
+        self.raise_if_ended()
+        self._wire.write(self._tls.encrypt(frame(payload)))
+
+    def raise_if_ended(self) -> None:
+        if self.ended is not None:
+            raise self.ended
+
+    async def _wait_for_bytes(self) -> None:
+        self.raise_if_ended()
+        self._progress = self._loop.create_future()
+        self._set_reading(True)
+        await self._progress
+
+    def _wake(self) -> None:
+        if self._progress is not None and not self._progress.done():
+            self._progress.set_result(None)
+
+    # As a link
+
+    def begin(
+        self, on_frame: Callable[[memoryview], None], on_end: Callable[[LinkError], None]
+    ) -> None:
+        """Push frames from the next turn on. `on_frame` may raise `LinkError` to end the link.
+
+        `on_end` is called once, and from inside `close` or `send` if that is what ends it.
+        """
+        self._on_frame, self._on_end = on_frame, on_end
+        self._set_reading(False)
+        self._loop.call_soon(self._deliver)
+
+    def send(self, message: Message, framed: bytes) -> bool:
+        """Queue a message for the end of this turn. Say whether it took an update's place."""
+        replaced = self._outbox.put(message, framed)
+        if self._outbox.size > MAX_WAITING_BYTES:
+            self._outbox = Outbox()
+            self.close(LinkError(Cause.SLOW, f"over {MAX_WAITING_BYTES} bytes waited to be sent"))
+        elif not self._flush_due:
+            self._flush_soon()
+        return replaced
+
+    def close(self, why: LinkError) -> None:
+        """Hear nothing more, send what is queued, and say why."""
+        if self.ended is None:
+            self._wind_down(why, goodbye=self._tls.peer is not None)
+
+    def abort(self, why: LinkError) -> None:
+        self._end(why)
+        self._last_words = None
+        if not self.gone.done():
+            self._wire.abort()
+
+    def suspend(self, suspended: bool) -> None:
+        """Move no bytes either way, as if the network dropped them, or move them again."""
+        if suspended != self._suspended:
+            self._suspended = suspended
+            self._set_reading(False)
+            self._loop.call_soon(self._deliver)
+            self._flush_soon()
+
+    # From the wire
+
+    def connection_made(self, transport: Any) -> None:
+        self._wire = transport
+        self.host = _host(transport.get_extra_info("peername"))
+        self.own_host = _host(transport.get_extra_info("sockname"))
+        transport.set_write_buffer_limits(0)
+        # Not every system has the option, and the far end may have hung up already.
+        with contextlib.suppress(AttributeError, OSError):
+            sock = transport.get_extra_info("socket")
+            sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, _UNSENT_BYTES)
+        self._send_own_output()
+        self._on_made(self)
+
+    def data_received(self, data: bytes) -> None:
+        if self.ended is not None:
+            return
+        try:
+            self._frames.feed(self._tls.decrypt(data))
+        except LinkError as error:
+            self._send_own_output()
+            self._wind_down(error, goodbye=False)
+            return
+        self._send_own_output()
+        if self._on_frame is not None:
+            self._deliver()
+        else:
+            self._set_reading(False)
+            self._wake()
+
+    def pause_writing(self) -> None:
+        self._writable = False
+
+    def resume_writing(self) -> None:
+        self._writable = True
+        self._flush_soon()
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self.gone.set_result(None)
+        self._end(LinkError(Cause.LOST, f"the connection was lost: {exc or 'no reason given'}"))
+        if self._linger is not None:
+            self._linger.cancel()
+
+    # Reading
+
+    def _deliver(self) -> None:
+        try:
+            for _ in range(FRAMES_PER_TURN):
+                if self._suspended:
+                    return
+                if self._on_frame is None or (payload := self._frames.pop()) is None:
+                    self._set_reading(True)
+                    return
+                self._on_frame(payload)
+        except GoodbyeError as goodbye:
+            self.abort(goodbye)
+        except LinkError as error:
+            self.close(error)
+        except Exception:
+            # A message that was half handled is a gap, and a link has none.
+            self.close(LinkError(Cause.LOCAL, "an internal error"))
+            raise
+        else:
+            self._set_reading(False)
+            self._loop.call_soon(self._deliver)
+
+    def _set_reading(self, reading: bool) -> None:
+        if reading != self._reading and not self.gone.done():
+            self._reading = reading
+            (self._wire.resume_reading if reading else self._wire.pause_reading)()
+
+    # Writing
+
+    def _send_own_output(self) -> None:
+        if output := self._tls.own_output():
+            self._wire.write(output)
+
+    def _flush_soon(self) -> None:
+        if not self._flush_due:
+            self._flush_due = True
+            self._loop.call_soon(self._flush)
+
+    def _flush(self) -> None:
+        self._flush_due = False
+        if self._suspended or self.gone.done() or (self.ended and self._last_words is None):
+            return
+        for _ in range(BATCHES_PER_TURN):
+            if not self._writable or self._wire.is_closing():
+                return
+            if not self._outbox.size:
+                self._say_last_words()
+                return
+            self._wire.write(self._tls.encrypt(self._outbox.take()))
+        self._flush_soon()
+
+    # Ending
+
+    def _wind_down(self, why: LinkError, *, goodbye: bool) -> None:
+        if goodbye:
+            self._last_words = frame(encode_goodbye(why))
+        else:
+            self._last_words = b""
+            self._outbox = Outbox()
+        # Closing a socket with unread bytes would reset it, and wipe out what it has just sent.
+        # So this end reads on, and leaves the closing to the other.
+        self._linger = self._loop.call_later(LINGER_S, self.abort, why)
+        self._set_reading(not self._suspended)
+        self._flush_soon()
+        self._end(why)
+
+    def _say_last_words(self) -> None:
+        if self._last_words is not None:
+            self._wire.write(self._tls.encrypt(self._last_words))
+            self._last_words = None
+            with contextlib.suppress(OSError, RuntimeError):  # The write found the wire dead.
+                self._wire.write_eof()
+
+    def _end(self, why: LinkError) -> None:
+        if self.ended is None:
+            self.ended = why
+            on_end, self._on_end, self._on_frame = self._on_end, None, None
+            self._wake()
+            if on_end is not None:
+                on_end(why)
+
+
+def _host(address: object) -> str:
+    # A socket that takes both families shows an IPv4 address inside an IPv6 one.
+    return address[0].removeprefix("::ffff:") if isinstance(address, tuple) else ""

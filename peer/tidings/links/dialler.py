@@ -1,0 +1,125 @@
+"""Trying an endpoint's addresses until one leads to the peer that was meant."""
+
+import asyncio
+import contextlib
+from collections.abc import AsyncGenerator, Awaitable, Callable
+from typing import TypeAlias
+
+import aiohappyeyeballs
+import aiohttp
+
+from tidings.links import addresses, websocket
+from tidings.links.connection import Connection
+from tidings.links.errors import Cause, LinkError
+from tidings.links.tasks import Tasks
+from tidings_protocol.fields import Endpoint
+from tidings_protocol.names import PeerId
+
+MAX_DIALS_AT_ONCE = 64
+MAX_CANDIDATES = 16
+"""Of the IP addresses that one endpoint's names stand for, how many one dial tries."""
+
+DIAL_TIMEOUT_S = 30.0
+RESOLVE_TIMEOUT_S = 10.0
+CONNECT_TIMEOUT_S = 5.0
+NEXT_ADDRESS_S = 0.25
+"""How long an address has to itself before the next is tried beside it, as in RFC 8305."""
+
+_Greet: TypeAlias = Callable[[Connection, PeerId | None], Awaitable[PeerId]]
+
+
+class Dialler:
+    def __init__(self, me: PeerId, new_connection: Callable[[], Connection], greet: _Greet) -> None:
+        self._me = me
+        self._new_connection = new_connection
+        self._greet = greet
+        self._slots = asyncio.Semaphore(MAX_DIALS_AT_ONCE)
+        self._websockets = Tasks()
+
+    async def reach(self, to: Endpoint) -> PeerId:
+        """The peer that there now is a link to, or this one's own id if there was nobody else."""
+        failures: list[LinkError] = []
+        found_myself = False
+        try:
+            async with (
+                asyncio.timeout(DIAL_TIMEOUT_S),
+                self._slots,
+                contextlib.aclosing(self._connections(to.addresses, failures)) as connections,
+            ):
+                async for connection in connections:
+                    try:
+                        if (peer := await self._greet(connection, to.peer)) != self._me:
+                            return peer
+                        found_myself = True
+                    except LinkError as error:
+                        failures.append(error)
+        except TimeoutError:
+            failures.append(LinkError(Cause.TIMEOUT, f"no link within {DIAL_TIMEOUT_S:g} s"))
+        if found_myself:
+            return self._me
+        # What a peer said tells more than that nothing answered at some other address.
+        raise min(
+            failures,
+            key=lambda failure: failure.cause is Cause.UNREACHABLE,
+            default=LinkError(Cause.UNREACHABLE, "it has no address"),
+        )
+
+    async def stop(self) -> None:
+        await self._websockets.cancel()
+
+    async def _connections(
+        self, targets: tuple[str, ...], failures: list[LinkError]
+    ) -> AsyncGenerator[Connection]:
+        """Open connections one by one: over TCP first, since it costs less."""
+        candidates = []
+        for address in targets:
+            if not addresses.is_url(address):
+                async with _attempt(failures, RESOLVE_TIMEOUT_S):
+                    candidates += await addresses.resolve(address)
+        del candidates[MAX_CANDIDATES:]
+        while candidates and (connection := await self._open_tcp(candidates, failures)):
+            yield connection
+        for url in filter(addresses.is_url, targets):
+            if connection := await self._open_websocket(url, failures):
+                yield connection
+
+    async def _open_tcp(
+        self, candidates: list[addresses.Candidate], failures: list[LinkError]
+    ) -> Connection | None:
+        """Connect to the first that answers, and strike it from the list."""
+        async with _attempt(failures, CONNECT_TIMEOUT_S + NEXT_ADDRESS_S * len(candidates)):
+            sock = await aiohappyeyeballs.start_connection(
+                candidates, happy_eyeballs_delay=NEXT_ADDRESS_S
+            )
+            with contextlib.ExitStack() as unless_taken:
+                unless_taken.enter_context(sock)
+                aiohappyeyeballs.remove_addr_infos(candidates, sock.getpeername())
+                unless_taken.pop_all()
+            loop = asyncio.get_running_loop()
+            return (await loop.create_connection(self._new_connection, sock=sock))[1]
+        return None
+
+    async def _open_websocket(self, url: str, failures: list[LinkError]) -> Connection | None:
+        async with _attempt(failures, RESOLVE_TIMEOUT_S + CONNECT_TIMEOUT_S):
+            connection = self._new_connection()
+            await websocket.connect(url, connection, self._websockets)
+            return connection
+        return None
+
+
+@contextlib.asynccontextmanager
+async def _attempt(failures: list[LinkError], timeout_s: float) -> AsyncGenerator[None]:
+    """Note why the block failed, if it did, and go on after it."""
+    try:
+        async with asyncio.timeout(timeout_s):
+            yield
+    except TimeoutError:
+        failures.append(LinkError(Cause.UNREACHABLE, f"no answer within {timeout_s:g} s"))
+    except (aiohttp.ClientResponseError, aiohttp.ServerDisconnectedError) as error:
+        reason = (
+            f"the far end opened no WebSocket ({getattr(error, 'status', 'no HTTP answer')}); "
+            "use a peer's HTTP port, and check its --allow-host and any proxy on the way"
+        )
+        failures.append(LinkError(Cause.UNREACHABLE, reason))
+    except (OSError, ValueError, aiohttp.ClientError) as error:
+        failures.append(LinkError(Cause.UNREACHABLE, str(error)))

@@ -1,0 +1,308 @@
+"""The links of one peer: at most one to each other peer, reported to the node as `ports` asks.
+
+The methods that the node calls never call it back: what they set off reaches it in a later turn.
+"""
+
+import asyncio
+import contextlib
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+import structlog
+
+from tidings import clock
+from tidings.links import addresses
+from tidings.links.complaints import Complaints
+from tidings.links.connection import Connection
+from tidings.links.counters import Counters, Loss
+from tidings.links.credentials import Credentials
+from tidings.links.dialler import Dialler
+from tidings.links.errors import Cause, LinkError
+from tidings.links.frames import HEADER_BYTES, frame
+from tidings.links.greetings import Hello, heed_goodbye
+from tidings.links.handshake import Handshakes
+from tidings.links.tasks import Tasks
+from tidings_protocol import codec
+from tidings_protocol.fields import Endpoint
+from tidings_protocol.keys import Ed25519Keys
+from tidings_protocol.messages import Message, Routed, kind_of
+from tidings_protocol.names import PeerId
+
+if TYPE_CHECKING:
+    from tidings_protocol.node import Node
+
+MAX_LINKS = 2048
+MAX_UNLINKED = 512
+"""Connections that are shaking hands or closing. Past this, those that come in are dropped."""
+MAX_DIALS = 1024
+MAX_POSTS_PER_DIAL = 64
+HANDSHAKE_TIMEOUT_S = 15.0
+STOP_TIMEOUT_S = 1.0
+
+# The other causes are the everyday life of an overlay.
+_WORTH_A_WARNING = frozenset(
+    {Cause.WRONG_SECRET, Cause.INCOMPATIBLE, Cause.MALFORMED, Cause.SLOW, Cause.FULL, Cause.TWIN}
+)
+
+
+@dataclass(slots=True)
+class _Link:
+    peer: PeerId
+    incarnation: int
+    connection: Connection
+
+
+@dataclass(slots=True)
+class _Dial:
+    reports: int = 0
+    """How many times the node has asked for it, and so must be told of its end."""
+    posts: list[Routed] = field(default_factory=list)
+
+
+class Switchboard:
+    def __init__(self, node: "Node", keys: Ed25519Keys, secret: str, counters: Counters) -> None:
+        self._node = node
+        self._counters = counters
+        self._credentials = Credentials(keys, secret)
+        self._log = structlog.get_logger(peer=keys.id)
+        self._complaints = Complaints(keys.id)
+        self._handshakes = Handshakes(keys.id, node.config.tied, self, self._give_way)
+        self._dialler = Dialler(keys.id, self._dialled_connection, self._greet)
+        self._tasks = Tasks()
+        self._server: asyncio.Server | None = None
+        self._connections: set[Connection] = set()
+        self._links: dict[PeerId, _Link] = {}
+        self._dials: dict[Endpoint, _Dial] = {}
+        self._last_sent: tuple[Message | None, bytes] = (None, b"")
+        self._obstructed: Callable[[PeerId], bool] = lambda peer: False
+        self.port = 0
+        self.addresses: tuple[str, ...] = ()
+
+    def __len__(self) -> int:
+        return len(self._links)
+
+    def __contains__(self, peer: PeerId) -> bool:
+        return peer in self._links
+
+    # Life
+
+    async def listen(self, host: str, port: int, advertise: Sequence[str]) -> None:
+        sock = await addresses.bind(host, port)
+        bound_host, self.port = sock.getsockname()[:2]
+        self.addresses = tuple(advertise) or addresses.detect(bound_host, self.port)
+        self._server = await asyncio.get_running_loop().create_server(
+            self.accept, sock=sock, backlog=addresses.BACKLOG
+        )
+
+    async def stop(self) -> None:
+        """Call it after the node has left. Its last messages get a moment to go out."""
+        if self._server is not None:
+            self._server.close()
+        await self._tasks.cancel()
+        if self._connections:
+            await asyncio.wait([c.gone for c in self._connections], timeout=STOP_TIMEOUT_S)
+        while self._connections:
+            for connection in self._connections:
+                connection.abort(LinkError(Cause.LOCAL, "this peer is shutting down"))
+            await asyncio.wait([connection.gone for connection in self._connections])
+        await self._dialler.stop()
+
+    def accept(self) -> Connection:
+        """The protocol for a wire that another peer has opened."""
+        return Connection(self._credentials, self._on_accepted, dialled=False)
+
+    # For the node
+
+    def send(self, peer: PeerId, message: Message) -> None:
+        link, counters = self._links.get(peer), self._counters
+        if link is None or link.connection.ended:
+            counters.drops[Loss.LINK_DOWN] += 1
+            return
+        # An update goes to each child in a row, and they all share one encoding.
+        last, framed = self._last_sent
+        if message is not last:
+            framed = frame(codec.encode(message))
+            self._last_sent = (message, framed)
+        kind = kind_of(message)
+        counters.sent[kind] += 1
+        counters.sent_bytes[kind] += len(framed)
+        if link.connection.send(message, framed):
+            counters.drops[Loss.SUPERSEDED] += 1
+
+    def post(self, to: Endpoint, message: Routed) -> None:
+        if to.peer is not None and to.peer in self._links:
+            self.send(to.peer, message)
+        elif (dial := self._dial_for(to)) and len(dial.posts) < MAX_POSTS_PER_DIAL:
+            dial.posts.append(message)
+        else:
+            self._counters.drops[Loss.POSTS_FULL] += 1
+
+    def dial(self, to: Endpoint) -> None:
+        if dial := self._dial_for(to):
+            dial.reports += 1
+        else:
+            self._counters.closes[Cause.FULL] += 1
+            asyncio.get_running_loop().call_soon(self._end_dial, to, _Dial(reports=1), None)
+
+    def close(self, peer: PeerId, reason: str) -> None:
+        if link := self._links.pop(peer, None):
+            link.connection.close(LinkError(Cause.LOCAL, reason))
+
+    # Faults on purpose, for `tidings.testing`
+
+    def obstruct(self, obstructed: Callable[[PeerId], bool]) -> None:
+        """Move no bytes to or from the peers that `obstructed` picks, and make no link to them."""
+        self._obstructed = obstructed
+        for peer, link in self._links.items():
+            link.connection.suspend(obstructed(peer))
+
+    def reset(self, peer: PeerId) -> None:
+        """Lose the link to `peer`, with whatever is queued on it."""
+        if link := self._links.get(peer):
+            link.connection.abort(LinkError(Cause.LOST, "the connection was reset"))
+
+    # For the handshake
+
+    def incarnation_of(self, peer: PeerId) -> int:
+        link = self._links.get(peer)
+        return 0 if link is None or link.connection.ended else link.incarnation
+
+    def check_welcome(self, peer: PeerId) -> None:
+        if self._node.stopped is not None:
+            raise LinkError(Cause.LOCAL, self._node.stopped.detail)
+        if self._obstructed(peer):
+            raise LinkError(Cause.UNREACHABLE, "the way is obstructed")
+        if len(self._links) >= MAX_LINKS and peer not in self._links:
+            raise LinkError(Cause.FULL, f"the peer has {MAX_LINKS} links, which is the limit")
+
+    def install(self, connection: Connection, hello: Hello) -> None:
+        if old := self._links.get(hello.peer):
+            old.connection.abort(LinkError(Cause.DUPLICATE, "a new link has replaced it"))
+            self._report_down(old)
+        link = self._links[hello.peer] = _Link(hello.peer, hello.incarnation, connection)
+        connection.begin(
+            functools.partial(self._on_frame, link.peer), functools.partial(self._on_end, link)
+        )
+        self._counters.opened += 1
+        self._log.debug("link up", remote=link.peer, host=connection.host)
+        self._node.on_link_up(clock.now(), link.peer, hello.addresses)
+
+    def _give_way(self, why: str) -> None:
+        self._log.error("leaving the network", reason=why)
+        self._node.leave(clock.now(), why)
+
+    # Open links
+
+    def _on_frame(self, peer: PeerId, payload: memoryview) -> None:
+        try:
+            message = codec.decode(payload)
+        except codec.MalformedError as error:
+            raise LinkError(Cause.MALFORMED, str(error)) from None
+        counters = self._counters
+        if message is None:
+            heed_goodbye(payload)
+            counters.drops[Loss.UNKNOWN_KIND] += 1
+            return
+        kind = kind_of(message)
+        counters.received[kind] += 1
+        counters.received_bytes[kind] += HEADER_BYTES + len(payload)
+        self._node.on_message(clock.now(), peer, message)
+
+    def _on_end(self, link: _Link, why: LinkError) -> None:
+        self._note("link closed", link.peer, why)
+        asyncio.get_running_loop().call_soon(self._report_down, link)
+
+    def _report_down(self, link: _Link) -> None:
+        if self._links.get(link.peer) is link:
+            del self._links[link.peer]
+            self._node.on_link_down(clock.now(), link.peer)
+
+    def _note(self, event: str, remote: str, why: LinkError) -> None:
+        self._counters.closes[why.cause] += 1
+        if why.cause in _WORTH_A_WARNING:
+            self._complaints.warn(event, remote, why)
+        else:
+            self._log.debug(event, remote=remote, cause=why.cause.value, reason=str(why))
+
+    # New connections
+
+    def _on_made(self, connection: Connection) -> None:
+        self._connections.add(connection)
+        connection.gone.add_done_callback(lambda _: self._connections.discard(connection))
+
+    def _dialled_connection(self) -> Connection:
+        return Connection(self._credentials, self._on_made, dialled=True)
+
+    def _on_accepted(self, connection: Connection) -> None:
+        self._on_made(connection)
+        if self._node.stopped is not None:
+            connection.abort(LinkError(Cause.LOCAL, self._node.stopped.detail))
+        elif len(self._connections) - len(self._links) > MAX_UNLINKED:
+            why = LinkError(Cause.FULL, f"{MAX_UNLINKED} connections are shaking hands or closing")
+            self._note("no link", connection.host, why)
+            connection.abort(why)
+        else:
+            self._tasks.spawn(self._answer(connection))
+
+    async def _answer(self, connection: Connection) -> None:
+        with contextlib.suppress(LinkError):
+            await self._greet(connection, None)
+
+    async def _greet(self, connection: Connection, expected: PeerId | None) -> PeerId:
+        """Who is at the far end. Unless that is this very peer, there is now a link to it."""
+        peer = None
+        try:
+            async with asyncio.timeout(HANDSHAKE_TIMEOUT_S):
+                peer = await connection.identify()
+                if expected not in (None, peer):
+                    raise LinkError(Cause.WRONG_PEER, f"{expected} was dialled, not {peer}")
+                await self._handshakes.shake(connection, peer)
+            return peer
+        except LinkError as error:
+            why = error
+        except TimeoutError:
+            why = LinkError(Cause.TIMEOUT, f"no handshake within {HANDSHAKE_TIMEOUT_S:g} s")
+        except asyncio.CancelledError:
+            connection.abort(LinkError(Cause.LOCAL, "the handshake was given up"))
+            raise
+        connection.close(why)
+        self._note("no link", peer or connection.host, why)
+        if peer is None or why.cause is not Cause.DUPLICATE:
+            raise why
+        return peer
+
+    # Dials
+
+    def _dial_for(self, to: Endpoint) -> _Dial | None:
+        if to not in self._dials and len(self._dials) < MAX_DIALS and self._node.stopped is None:
+            self._dials[to] = _Dial()
+            self._tasks.spawn(self._run_dial(to))
+        return self._dials.get(to)
+
+    async def _run_dial(self, to: Endpoint) -> None:
+        peer = None
+        try:
+            linked = to.peer is not None and self.incarnation_of(to.peer)
+            peer = to.peer if linked else await self._dialler.reach(to)
+        except LinkError as why:
+            if why.cause is Cause.UNREACHABLE:
+                self._counters.closes[why.cause] += 1
+            # Peers come and go, but a seed that fails a lonely peer is for its user to look at.
+            if to.peer is None and not self._links and why.cause not in _WORTH_A_WARNING:
+                self._complaints.warn("cannot join", ", ".join(to.addresses), why)
+        finally:
+            self._end_dial(to, self._dials.pop(to), peer)
+
+    def _end_dial(self, to: Endpoint, dial: _Dial, peer: PeerId | None) -> None:
+        if to.peer in self._links:
+            peer = to.peer  # Even if the dial failed: the far end may have dialled meanwhile.
+        if peer is not None and peer in self._links:
+            for message in dial.posts:
+                self.send(peer, message)
+        else:
+            self._counters.drops[Loss.LINK_DOWN] += len(dial.posts)
+            peer = peer if peer == self._node.id else None
+        for _ in range(dial.reports):
+            self._node.on_dialled(clock.now(), to, peer)
