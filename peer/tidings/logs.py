@@ -1,17 +1,39 @@
-"""How a process that is nothing but a peer writes its log.
+"""Where a peer's log goes.
 
-Only `tidings serve` calls this. An embedded peer logs through structlog as its host has set it up.
+An embedded peer changes nothing in its host's logging. It writes through structlog if the host has
+set that up, and else to the standard logger `tidings`: structlog's own default would print every
+event to the host's standard output.
 """
 
 import logging
 import sys
+from typing import cast
 
 import structlog
-from structlog.typing import Processor
+from structlog.typing import FilteringBoundLogger, Processor
+
+_STANDARD = structlog.wrap_logger(
+    logging.getLogger("tidings"),
+    processors=[
+        structlog.stdlib.filter_by_level,
+        structlog.processors.format_exc_info,
+        structlog.processors.KeyValueRenderer(key_order=["event"]),
+    ],
+    wrapper_class=structlog.stdlib.BoundLogger,
+)
+
+
+def get_logger(**context: object) -> FilteringBoundLogger:
+    """The log as it is set up now. So ask for it when a peer starts, not at import."""
+    logger = structlog.get_logger("tidings") if structlog.is_configured() else _STANDARD
+    return cast(FilteringBoundLogger, logger.bind(**context))
 
 
 def configure_logging(level: str = "info", log_format: str = "auto") -> None:
-    """Log to stderr, one event a line. `auto` is text on a terminal, and JSON elsewhere."""
+    """For a process that is nothing but a peer: log to stderr, one event a line.
+
+    `auto` is text on a terminal, and JSON elsewhere.
+    """
     terminal = sys.stderr.isatty()
     least = logging.getLevelNamesMapping()[level.upper()]
     render: list[Processor]

@@ -15,7 +15,7 @@ from tidings.errors import BadRequestError, StoppedError, UnreachableError, from
 from tidings.http.server import HttpServer
 from tidings.services import parsing
 from tidings.services.hub import Hub
-from tidings.services.reading import MODES, PIECE_BYTES, absence
+from tidings.services.reading import MODES, PIECE_BYTES, deletion
 from tidings.services.writing import Terms
 from tidings.settings import Settings
 from tidings.storage import Storage
@@ -140,7 +140,7 @@ class Peer:
         with await reader.read(*parsing.item(item), MODES[mode], timeout) as reading:
             record, answer = reading.record, reading.answer
             if record.deleted:
-                raise absence(record)
+                raise deletion(record)
             return models.Item(
                 publisher=record.publisher,
                 path=record.path,

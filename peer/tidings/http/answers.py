@@ -11,7 +11,7 @@ from tidings.http import conditions, requests
 from tidings.http.conditions import Span
 from tidings.http.problems import RefusalError
 from tidings.models import ItemInfo
-from tidings.services.reading import Reading, absence
+from tidings.services.reading import Reading, deletion
 from tidings_protocol.events import Answer
 from tidings_protocol.records import Record
 
@@ -40,9 +40,7 @@ async def send(
     record, body = reading.answer.content
     headers = _answer_headers(reading.answer)
     if record.deleted:
-        if record.version == 0:
-            del headers["ETag"]
-        raise RefusalError.of(absence(record), headers)
+        raise RefusalError.of(deletion(record), headers)
     etag = headers["ETag"]
     wanted = requests.listed(request, hdrs.IF_MATCH)
     if wanted is not None and not conditions.matches_strongly(wanted, etag):

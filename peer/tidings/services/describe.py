@@ -1,12 +1,29 @@
-"""The core's values, as the models that users see."""
+"""The core's values, as the models and errors that users see."""
 
 import time
 from typing import Any
 
 from tidings import clock
+from tidings.errors import TidingsError, from_failure
 from tidings.models import Copy, ItemInfo
 from tidings_protocol.content.entry import EntryView
+from tidings_protocol.questions import Failure, Reason
 from tidings_protocol.records import Record
+
+_REMEDIES = {
+    Reason.FORBIDDEN: "its --allow-write says who may",
+    Reason.NOT_CACHED: "allow the read to use the network",
+    Reason.OVERLOADED: "try again shortly",
+    Reason.UNREACHABLE: "check that the publisher is running",
+}
+
+
+def error(doing: str, failure: Failure) -> TidingsError:
+    """`doing` completes "cannot ...". The core's own words do not say what was asked."""
+    detail = f"cannot {doing}: {failure.detail}"
+    if failure.reason in _REMEDIES and ";" not in failure.detail:
+        detail += f"; {_REMEDIES[failure.reason]}"
+    return from_failure(failure._replace(detail=detail))
 
 
 def record_fields(record: Record) -> dict[str, Any]:

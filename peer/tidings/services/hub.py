@@ -5,9 +5,7 @@ import functools
 import heapq
 from collections.abc import Callable, Iterator
 
-import structlog
-
-from tidings import clock, models
+from tidings import clock, logs, models
 from tidings.driver import Driver
 from tidings.services import describe
 from tidings.services.names import Names
@@ -23,6 +21,7 @@ from tidings_protocol.events import (
     Event,
     FeedChanged,
     HeldChanged,
+    Left,
     Met,
     NeighbourChanged,
     Reissued,
@@ -35,7 +34,7 @@ class Hub:
     def __init__(self, settings: Settings, storage: Storage) -> None:
         self.settings = settings
         self.storage = storage
-        self.log = structlog.get_logger("tidings", peer=storage.keys.id)
+        self.log = logs.get_logger(peer=storage.keys.id)
         self.tally = Tally()
         driver = self.driver = Driver(
             settings.protocol_config(),
@@ -99,7 +98,7 @@ class Hub:
         )
 
     def copy(self, publisher: str, path: str) -> models.Copy | None:
-        peer = self.names.known(publisher)
+        peer = self.names.at_hand(publisher)
         entry = None if peer is None else self.node.entry(clock.now(), f"{peer}/{path}")
         return None if entry is None else describe.copy(entry)
 
@@ -131,6 +130,8 @@ class Hub:
                 self._changed.set()
             case Met(endpoint):
                 self.storage.peers.remember(endpoint)
+            case Left():
+                self._on_stopped()
             case Reissued(ahead):
                 self.tally.reissued += 1
                 self.log.warning(

@@ -38,12 +38,18 @@ class Names:
             return publisher
         return self._choose(publisher, self._driver.node.owners(publisher))
 
+    def at_hand(self, publisher: str) -> PeerId | None:
+        """As `known`, or else the owner of something cached, which is too weak to remember."""
+        return self.known(publisher) or self._driver.node.caches.publisher_named(publisher)
+
     async def resolve(
         self, publisher: str, timeout_s: float | None = None, *, offline: bool = False
     ) -> PeerId:
         if peer := self.known(publisher):
             return peer
         if offline:
+            if peer := self.at_hand(publisher):
+                return peer
             raise NotCachedError(f"this peer has not met {publisher!r}; allow it to search")
         found = await self._driver.resolve(publisher, timeout_s)
         if isinstance(found, Failure):

@@ -4,15 +4,14 @@ import asyncio
 from collections.abc import AsyncIterator
 from typing import BinaryIO, Self
 
-from tidings_protocol.content.reads import Mode
-
 from tidings import clock, models
 from tidings.driver import Driver
-from tidings.errors import DeletedError, NotFoundError, from_failure, from_os_error
+from tidings.errors import DeletedError, from_os_error
 from tidings.services import describe
 from tidings.services.names import Names
 from tidings.services.tally import Tally
 from tidings.storage import Storage
+from tidings_protocol.content.reads import Mode
 from tidings_protocol.events import Answer
 from tidings_protocol.questions import Failure, ListItems
 from tidings_protocol.records import Record
@@ -57,10 +56,7 @@ class Reading:
             yield piece
 
 
-def absence(record: Record) -> NotFoundError:
-    """The error for a record that says there is nothing to read."""
-    if record.version == 0:
-        return NotFoundError(f"{record.publisher} has no item {record.path!r}")
+def deletion(record: Record) -> DeletedError:
     return DeletedError(f"{record.item!r} was deleted in version {record.version}")
 
 
@@ -86,7 +82,7 @@ class Reader:
         self._tally.miss_s.observe(clock.now() - began)
         if isinstance(result, Failure):
             self._tally.reads[result.reason] += 1
-            raise from_failure(result)
+            raise describe.error(f"read {item!r}", result)
         return self._open(result)
 
     async def list_page(
@@ -95,7 +91,7 @@ class Reader:
         publisher = await self._names.resolve(publisher, timeout_s)
         result = await self._driver.list_items(publisher, page, timeout_s)
         if isinstance(result, Failure):
-            raise from_failure(result)
+            raise describe.error(f"list {publisher}", result)
         records = result.page.records
         return models.Listing(
             publisher=publisher,

@@ -5,14 +5,13 @@ import secrets
 from dataclasses import dataclass, field
 from typing import Any
 
-from tidings_protocol.content.reads import Mode
-
 from tidings import clock, models
 from tidings.driver import Driver
 from tidings.errors import NotFoundError, OverloadedError, TidingsError, from_failure
 from tidings.services import describe
 from tidings.services.names import Names
-from tidings.services.reading import absence
+from tidings.services.reading import deletion
+from tidings_protocol.content.reads import Mode
 from tidings_protocol.questions import Failure
 
 MAX_RUNNING = 256
@@ -89,7 +88,7 @@ class Searches:
             raise from_failure(answer)
         record = answer.content.record
         if record.deleted:
-            raise absence(record)
+            raise deletion(record)
         found = describe.item_info(record)
         return search.report("found", found=found, fresh=answer.fresh, hops=answer.hops)
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from tidings import clock, models
 from tidings.driver import Driver
-from tidings.errors import BadRequestError, OverloadedError, TooLargeError, from_failure
+from tidings.errors import BadRequestError, OverloadedError, TooLargeError
 from tidings.media import guess_media_type
 from tidings.services import describe, parsing
 from tidings.services.names import Names
@@ -115,6 +115,7 @@ class Writer:
         self._tally.write_s.observe(clock.now() - began)
         if isinstance(result, Failure):
             self._tally.writes[result.reason] += 1
-            raise from_failure(result)
+            verb = "delete" if write.deleted else "write"
+            raise describe.error(f"{verb} {f'{publisher}/{write.path}'!r}", result)
         self._tally.writes["written"] += 1
         return models.Written(**describe.record_fields(result.record), created=result.created)
