@@ -85,6 +85,9 @@ class Tree:
     def pass_reply(self, link: Link, reply: Reply, onward: Link | None) -> None:
         """Keep what a reply offers, and send it on to the next peer of its route, if any."""
         leased = self._links.renew(link, reply.sent_at[reply.position])
+        known = self._caches.entries.get(reply.content.record.item)
+        tied = known is not None and known.parent is not None and self.vouches_for(known)
+        before = known.content if known is not None and tied else None
         entry = self._take_offer(link, reply, leased)
         if onward is not None:
             content, depth, grant = reply.content, reply.depth + 1, NO_GRANT
@@ -100,7 +103,8 @@ class Tree:
         # Only now may the entry be evicted, since its detach must follow the reply.
         if entry.current is not None or entry.record.large:
             self.shelving.keep(entry)
-        self._notify_unless_fetching(entry)
+        if entry.content is not before:
+            self._notify_unless_fetching(entry)
 
     def publish(self, item: Item) -> None:
         """Push the master's new version of one of its own items."""

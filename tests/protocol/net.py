@@ -1,0 +1,265 @@
+"""A network of real nodes in which a test decides what is delivered, and when.
+
+It is apart from the simulator, which has a clock of its own: here a message waits on its link for
+as long as the test likes, so that any interleaving can be written down or drawn at random.
+"""
+
+import copy
+import heapq
+import itertools
+from collections import Counter, deque
+from random import Random
+
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+
+from tidings_protocol import codec
+from tidings_protocol.config import profile
+from tidings_protocol.content.reads import Mode
+from tidings_protocol.events import Finished
+from tidings_protocol.fields import MAX_INLINE_BYTES
+from tidings_protocol.keys import Ed25519Keys, TrustingKeys
+from tidings_protocol.memory import MemoryBlobs, MemoryStore
+from tidings_protocol.messages import kind_of
+from tidings_protocol.node import Node
+from tidings_protocol.questions import Write
+
+
+class Peer:
+    """A node and its host."""
+
+    def __init__(self, net, name, config):
+        self.net, self.name, self.config = net, name, config
+        if net.real:
+            key = Ed25519PrivateKey.from_private_bytes(net.random.randbytes(32))
+            self.keys = Ed25519Keys(name, key)
+        else:
+            self.keys = TrustingKeys(name)
+        self.id = self.keys.id
+        self.blobs = MemoryBlobs()
+        self.store = MemoryStore(self.blobs, self._on_save)
+        self.events, self.results = [], {}
+        self.node = None
+
+    def start(self, seeds=(), remembered=()):
+        random = Random(self.net.random.getrandbits(64))
+        self.node = Node(self.config, self.keys, self, self.store, self.blobs, random)
+        self.node.start(self.net.now, [self.name], seeds, remembered)
+
+    def crash(self):
+        self.node = None
+        for other in self.net.peers.values():
+            self.net.cut(self, other)
+
+    def restart(self, seeds=(), backup=None):
+        if self.node is not None:
+            self.crash()
+        if backup is not None:
+            self.store = backup
+        self.store.reopen(self.net.random.getrandbits(60))
+        self.start(seeds)
+
+    def backup(self):
+        return copy.deepcopy(self.store, {id(self): self, id(self.blobs): self.blobs})
+
+    def begin(self, method, *arguments):
+        request = next(self.net.numbers)
+        getattr(self.node, method)(self.net.now, request, *arguments)
+        return request
+
+    def call(self, method, *arguments):
+        request = self.begin(method, *arguments)
+        self.net.run_until(lambda: request in self.results)
+        return self.results[request]
+
+    def read(self, item, mode=Mode.ANY):
+        return self.call("read", item, mode)
+
+    def put(self, path, body, to=None, **fields):
+        return self.call("write", (to or self).id, self.write_of(path, body)._replace(**fields))
+
+    def put_now(self, path, body):
+        """Publish, and deliver nothing."""
+        self.begin("write", self.id, self.write_of(path, body))
+        self.net.run_chores()
+
+    def write_of(self, path, body):
+        if len(body) <= MAX_INLINE_BYTES:
+            return Write.of(path, body)
+        return Write(path, len(body), self.blobs.add(body), None)
+
+    def item(self, path):
+        return f"{self.id}/{path}"
+
+    def entry(self, item):
+        return self.node.entry(self.net.now, item)
+
+    def emitted(self, kind):
+        return [event for event in self.events if isinstance(event, kind)]
+
+    def send(self, peer, message):
+        self.net.sent[kind_of(message)] += 1
+        if (self.id, peer) in self.net.queues:
+            wire = codec.decode(codec.encode(message)) if self.net.real else message
+            self.net.queues[self.id, peer].append(wire)
+
+    def post(self, to, message):
+        def deliver():
+            if self.net.connect(self, self.net.by_id[to.peer]):
+                self.send(to.peer, message)
+
+        self._later(deliver)
+
+    def dial(self, to):
+        def connect():
+            other = self.net.peers.get(to.addresses[0])
+            reached = other is not None and to.peer in (None, other.id)
+            reached = reached and (other is self or self.net.connect(self, other))
+            self.node.on_dialled(self.net.now, to, other.id if reached else None)
+
+        self.net.dials += 1
+        self._later(connect)
+
+    def close(self, peer, reason):
+        self.net.closes.append((self.id, peer, reason))
+        self.net.cut(self, self.net.by_id[peer], closer=self)
+
+    def set_timer(self, at, timer):
+        heapq.heappush(self.net.timers, (at, next(self.net.numbers), self, self.node, timer))
+
+    def emit(self, event):
+        self.events.append(event)
+        if isinstance(event, Finished):
+            assert event.request not in self.results
+            body = getattr(event.result, "content", None)
+            if body is not None and body.body is None:
+                self.last_blob = self.blobs.whole[body.record.digest]
+            self.results[event.request] = event.result
+
+    def unix_time(self):
+        return int(self.net.now)
+
+    def _on_save(self):
+        self._later(lambda: self.node.on_saved(self.net.now))
+
+    def _later(self, action):
+        node = self.node
+        self.net.chores.append(lambda: self.node is node and action())
+
+
+class Net:
+    def __init__(self, seed=0, real=True, profile_name="default", **settings):
+        """With `real`, messages go through the codec and records are signed."""
+        self.random = Random(seed)
+        self.real = real
+        self.profile_name, self.settings = profile_name, settings
+        self.now = 0.0
+        self.numbers = itertools.count(1)
+        self.peers, self.by_id, self.queues = {}, {}, {}
+        self.timers, self.closes = [], []
+        self.chores = deque()
+        self.stalled = set()
+        self.blocked = set()
+        self.sent = Counter()
+        self.dials = 0
+
+    def add(self, name, seeds=(), **settings):
+        peer = Peer(self, name, profile(self.profile_name, **{**self.settings, **settings}))
+        self.peers[name] = self.by_id[peer.id] = peer
+        peer.start(seeds)
+        return peer
+
+    def graph(self, edges, **settings_by_name):
+        """Peers linked as in "m-a a-b", in the order in which their names first appear."""
+        pairs = [edge.split("-") for edge in edges.split()]
+        names = dict.fromkeys(name for pair in pairs for name in pair)
+        for name in names:
+            seeds = [first for first, second in pairs if second == name]
+            self.add(name, seeds, rewire=False, **settings_by_name.get(name, {}))
+        self.run_for(1)
+        self.sent.clear()
+        return [self.peers[name] for name in names]
+
+    def connect(self, a, b):
+        if b.node is None or frozenset((a, b)) in self.blocked:
+            return False
+        if (a.id, b.id) not in self.queues:
+            self.queues[a.id, b.id], self.queues[b.id, a.id] = deque(), deque()
+            a.node.on_link_up(self.now, b.id, (b.name,))
+            b.node.on_link_up(self.now, a.id, (a.name,))
+        return (a.id, b.id) in self.queues
+
+    def cut(self, a, b, closer=None):
+        """Kill a link and what is on it. Both ends find out."""
+        if self.queues.pop((a.id, b.id), None) is None:
+            return
+        del self.queues[b.id, a.id]
+        self.stalled -= {(a.id, b.id), (b.id, a.id)}
+        for end, other in ((a, b), (b, a)):
+            if end is not closer and (node := end.node) is not None:
+                self.chores.appendleft(lambda n=node, o=other: n.on_link_down(self.now, o.id))
+
+    def part(self, a, b):
+        self.blocked.add(frozenset((a, b)))
+        self.cut(a, b)
+        self.run_chores()
+
+    def stall(self, a, b):
+        self.stalled |= {(a.id, b.id), (b.id, a.id)}
+
+    def run_chores(self):
+        while self.chores:
+            self.chores.popleft()()
+
+    def deliver(self, sender, receiver):
+        """Deliver the next message on one link, and return it."""
+        message = self.queues[sender.id, receiver.id].popleft()
+        receiver.node.on_message(self.now, sender.id, message)
+        self.run_chores()
+        return message
+
+    def busy(self):
+        return [link for link, queue in self.queues.items() if queue and link not in self.stalled]
+
+    def step(self):
+        """Deliver one message from a random link, if there is any."""
+        self.run_chores()
+        busy = self.busy()
+        if busy:
+            self.deliver(*map(self.by_id.get, self.random.choice(busy)))
+        return bool(busy)
+
+    def flush(self):
+        """Deliver everything, with no time passing."""
+        self.run_chores()
+        while busy := self.busy():
+            self.random.shuffle(busy)
+            for link in busy:
+                if self.queues.get(link):
+                    self.deliver(*map(self.by_id.get, link))
+
+    def run_for(self, seconds):
+        end = self.now + seconds
+        self.flush()
+        while self.timers and self.timers[0][0] <= end:
+            self._fire_timers()
+            self.flush()
+        self.now = end
+
+    def run_until(self, condition, limit_s=120):
+        end = self.now + limit_s
+        self.flush()
+        while not condition():
+            assert self.now < end, "the condition never came true"
+            self._fire_timers()
+            self.flush()
+
+    def _fire_timers(self):
+        # Those of a hundredth of a second fire together, which saves looking at every link.
+        self.now = max(self.now, self.timers[0][0])
+        batch_end = self.now + 0.01
+        while self.timers and self.timers[0][0] <= batch_end:
+            at, _, peer, node, timer = heapq.heappop(self.timers)
+            self.now = max(self.now, at)
+            if node is not None and peer.node is node:
+                node.on_timer(self.now, timer)
+                self.run_chores()

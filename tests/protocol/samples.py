@@ -1,0 +1,60 @@
+"""One value of every kind that the codec knows."""
+
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+
+from tidings_protocol import messages as m
+from tidings_protocol import questions as q
+from tidings_protocol.fields import Endpoint
+from tidings_protocol.keys import Ed25519Keys
+from tidings_protocol.records import Content, Record, digest_of
+
+KEYS = Ed25519Keys("alice", Ed25519PrivateKey.from_private_bytes(bytes(range(32))))
+PEER = KEYS.id
+ITEM = f"{PEER}/blog/héllo"
+ADDRESSES = ("127.0.0.1:7400",)
+DIGEST = digest_of(b"hello")
+
+_UNSIGNED = Record(ITEM, 2, 5, DIGEST, "text/plain", False, 7, 1700000000, KEYS.public_key, b"")
+RECORD = _UNSIGNED._replace(signature=KEYS.sign(_UNSIGNED.signed_bytes()))
+CONTENT = Content(RECORD, b"hello")
+
+_NOTES = [
+    m.Offer(m.Want.IN_LINK, ADDRESSES),
+    m.Namesake(ADDRESSES),
+    m.Check(1, 2, 4, (PEER,)),
+    m.Continue(1, 2, 8),
+    m.Cancel(1, 2),
+    m.OldCopy(1, 3, CONTENT, 1.5),
+    m.Missing(1),
+    m.Found(1, 99),
+    m.Named(1, (PEER,), True),
+    m.Fetch(1, ITEM, DIGEST, 0),
+    m.Chunk(1, 0, b"hello"),
+    m.NoBody(1),
+    m.Request(1, PEER, (99,), b"question", KEYS.public_key, bytes(64)),
+    m.Response(1, 99, b"verdict", KEYS.public_key, bytes(64)),
+]
+MESSAGES = [
+    m.Ping(),
+    m.Pong(),
+    m.Seek(m.Want.OUT_LINK, ADDRESSES, frozenset([PEER]), (PEER,), 1),
+    m.Befriend(m.Want.OUT_LINK_WITH_SWAP),
+    m.Move(Endpoint(PEER, ADDRESSES)),
+    m.Neighbours(frozenset([PEER])),
+    m.Walk(m.Query(1, m.Goal.COPY, ITEM, 0, 0, ()), 0, (PEER,), (1.5,), (), 1, 4, 0),
+    m.Reply(1, (PEER, PEER), (1.5,), 0, 1, CONTENT, 0, 9, 0.0),
+    m.Update(CONTENT),
+    m.Detach(ITEM),
+    m.Prune(ITEM, 9),
+    m.Ahead(RECORD),
+    *(m.Routed((PEER, PEER), 1, note) for note in _NOTES),
+]
+SEALED = [
+    q.Write.of("blog/hello", b"hello")._replace(if_match=(RECORD.etag,), key="k"),
+    q.ListItems("blog/", "", 10),
+    q.ListChanges("blog/", q.Cursor(1, 2)),
+    q.Written(RECORD, True),
+    q.Page((RECORD,), q.Cursor(1, 7), False),
+    q.Failure(q.Reason.FORBIDDEN, "no"),
+    q.Feed(6, q.Cursor(1, 7), (RECORD,)),
+]

@@ -1,0 +1,111 @@
+import contextlib
+
+import msgpack
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from tests.protocol.net import Net
+from tests.protocol.samples import MESSAGES, PEER, SEALED
+from tidings_protocol import codec
+from tidings_protocol import messages as m
+
+
+def named(value):
+    return m.kind_of(value).__name__
+
+
+def raw(message):
+    return msgpack.unpackb(codec.encode(message))
+
+
+def test_there_is_a_sample_of_every_kind():
+    assert {m.kind_of(value) for value in (*MESSAGES, *SEALED)} == set(codec.TAGS) - {m.Routed}
+
+
+@pytest.mark.parametrize("message", MESSAGES, ids=named)
+def test_a_message_comes_back_as_it_went(message):
+    assert repr(codec.decode(codec.encode(message))) == repr(message)
+
+
+@pytest.mark.parametrize("value", SEALED, ids=named)
+def test_a_sealed_value_comes_back_as_it_went(value):
+    assert repr(codec.decode_sealed(codec.encode(value))) == repr(value)
+
+
+def test_trailing_fields_are_ignored_at_any_depth():
+    update = next(message for message in MESSAGES if type(message) is m.Update)
+    tag, (record, body) = raw(update)
+    later = [tag, [[*record, "new"], body, "new"], "new"]
+    assert codec.decode(msgpack.packb(later)) == update
+
+
+def test_an_unknown_message_is_ignored_and_an_unknown_note_is_passed_on():
+    assert codec.decode(msgpack.packb([999, "new"])) is None
+    data = msgpack.packb([codec.TAGS[m.Routed], [PEER, PEER], 1, [999, {"new": [1]}]])
+    assert codec.encode(codec.decode(data)) == data
+
+
+@pytest.mark.parametrize(
+    ("fields", "cause"),
+    [
+        ({}, "array"),
+        ([], "array"),
+        (["Ping"], "tag"),
+        ([31], "Detach"),
+        ([31, "no-id/x"], "peer id"),
+        ([31, f"{PEER}/../x"], "segment"),
+        ([31, f"{PEER}\n/x"], "peer id"),
+        ([32, f"{PEER}/x", -1], "Prune"),
+        ([32, f"{PEER}/x", "1"], "Prune"),
+        ([13, [f"{PEER}\n"]], "Neighbours"),
+        ([13, [PEER] * 2000], "exceeds"),
+        ([3, [PEER], 0], "no note"),
+        ([3, [], 0, [26, 1]], "at least 1"),
+    ],
+)
+def test_a_malformed_message_is_refused_with_its_cause(fields, cause):
+    with pytest.raises(codec.MalformedError, match=cause):
+        codec.decode(msgpack.packb(fields))
+
+
+@pytest.mark.parametrize("data", [b"", b"\xc1", b"\x91\x01\x00", b"\x91" * 5000, bytes(2**21)])
+def test_bytes_that_are_not_one_message_are_refused(data):
+    with pytest.raises(codec.MalformedError):
+        codec.decode(data)
+
+
+def replace_somewhere(data, value, replacements):
+    if not isinstance(value, list) or not value or data.draw(st.integers(0, 5)) == 0:
+        return data.draw(replacements)
+    place = data.draw(st.integers(0, len(value) - 1))
+    return [
+        *value[:place],
+        replace_somewhere(data, value[place], replacements),
+        *value[place + 1 :],
+    ]
+
+
+@settings(max_examples=400, derandomize=True, deadline=None, database=None)
+@given(st.data())
+def test_whatever_the_codec_lets_in_the_node_handles_and_answers_validly(data):
+    net = Net(seed=1)
+    sender, peer, _ = net.graph("a-b b-c")
+    ids = [member.id for member in net.peers.values()]
+    message = data.draw(st.sampled_from(MESSAGES))
+    if type(message) is m.Routed:
+        message = message._replace(route=(sender.id, peer.id), position=1)
+    elif hasattr(message, "route"):
+        message = message._replace(route=(sender.id,))
+    replacements = st.one_of(
+        st.sampled_from([None, 0, 1, 2**63 - 1, -1.0, 1e308, "", b"", [], *ids]),
+        st.sampled_from([f"{peer.id}/", f"{peer.id}/x", f"{ids[2]}/x"]),
+        st.lists(st.sampled_from(ids), max_size=4),
+    )
+    mutated = None
+    with contextlib.suppress(codec.MalformedError):
+        mutated = codec.decode(msgpack.packb(replace_somewhere(data, raw(message), replacements)))
+    if mutated is not None:
+        peer.node.on_message(net.now, sender.id, mutated)
+        net.run_for(11)
+    assert not any(peer.node.pending)

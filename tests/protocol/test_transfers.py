@@ -1,0 +1,162 @@
+from random import Random
+
+from tests.protocol.net import Net
+from tidings_protocol import messages as m
+from tidings_protocol.config import Permission
+from tidings_protocol.content.entry import Role
+from tidings_protocol.content.reads import Mode
+from tidings_protocol.content.transfers import WINDOW_CHUNKS
+from tidings_protocol.fields import CHUNK_BYTES
+from tidings_protocol.questions import Reason
+
+CHUNKS = 40
+OLD, NEW = (Random(seed).randbytes(CHUNKS * CHUNK_BYTES - 7) for seed in (1, 2))
+
+
+def publish(edges, **settings):
+    net = Net()
+    master, *others = net.graph(edges, **settings)
+    master.put("big", OLD)
+    master.blobs.release(master.entry(master.item("big")).record.digest)
+    return net, master.item("big"), master, *others
+
+
+def step_until_part_has_come(net, peer):
+    while sum(map(len, peer.blobs.arriving.values())) < CHUNKS // 2 * CHUNK_BYTES:
+        assert net.step()
+
+
+def test_every_peer_on_the_way_keeps_a_copy_and_each_link_carries_the_body_once():
+    net, big, _, a, b = publish("m-a a-b")
+
+    assert b.read(big).fresh
+
+    assert b.last_blob == OLD
+    assert a.entry(big).complete
+    assert net.sent[m.Chunk] == 2 * CHUNKS
+
+
+def test_a_body_passes_through_a_peer_that_has_no_room_for_it():
+    _net, big, _, a, b = publish("m-a a-b", a={"data_cache_bytes": 1000})
+
+    b.read(big)
+
+    assert b.last_blob == OLD
+    assert a.entry(big).role is Role.RELAY
+    assert not a.blobs.whole
+
+
+def test_no_more_than_a_window_is_ever_on_its_way():
+    net, big, master, a = publish("m-a")
+    a.begin("read", big)
+    net.deliver(a, master)
+    net.deliver(master, a)
+    while net.queues[a.id, master.id]:
+        net.deliver(a, master)
+
+    assert 0 < net.sent[m.Chunk] <= WINDOW_CHUNKS < CHUNKS
+
+
+def test_a_transfer_goes_on_from_another_parent():
+    net, big, _, a, b, reader = publish("m-a m-b a-r b-r")
+    a.read(big)
+    b.read(big)
+    net.sent.clear()
+    request = reader.begin("read", big)
+    step_until_part_has_come(net, reader)
+
+    net.by_id[reader.entry(big).parent].crash()
+    net.run_until(lambda: request in reader.results)
+
+    assert reader.last_blob == OLD
+    assert net.sent[m.Chunk] < CHUNKS + WINDOW_CHUNKS // 2 + 1
+
+
+def test_an_update_in_the_middle_gives_one_whole_version_and_then_the_next():
+    net, big, master, _, b = publish("m-a a-b")
+    request = b.begin("read", big)
+    step_until_part_has_come(net, b)
+
+    master.put_now("big", NEW)
+    net.run_until(lambda: request in b.results)
+
+    version = b.results[request].content.record.version
+    assert b.last_blob == {1: OLD, 2: NEW}[version]
+    net.run_for(60)
+    assert list(b.blobs.whole.values()) == [NEW]
+    assert not b.blobs.arriving
+
+
+def test_a_copy_whose_record_is_ahead_of_its_body_is_old():
+    net, big, master, a = publish("m-a")
+    a.read(big)
+    master.put_now("big", NEW)
+    net.deliver(master, a)
+
+    assert a.node.hit(net.now, big) is None
+    request = a.begin("read", big, Mode.CACHED)
+    assert (a.results[request].fresh, a.last_blob) == (False, OLD)
+
+
+def test_unchanged_bytes_are_not_sent_again():
+    net, big, master, a = publish("m-a")
+    a.read(big)
+    net.sent.clear()
+
+    master.put("big", OLD)
+
+    assert a.node.hit(net.now, big).content.record.version == 2
+    assert not net.sent[m.Chunk]
+
+
+def test_a_corrupt_chunk_is_never_served():
+    net, big, master, a = publish("m-a")
+    request = a.begin("read", big)
+    while not net.sent[m.Chunk]:
+        net.step()
+    queue = net.queues[master.id, a.id]
+    queue[-1] = queue[-1]._replace(note=queue[-1].note._replace(data=bytes(CHUNK_BYTES)))
+
+    net.run_until(lambda: request in a.results)
+
+    assert a.last_blob == OLD
+    assert net.sent[m.Chunk] == 2 * CHUNKS
+
+
+def test_an_old_large_copy_is_fetched_from_whoever_has_it():
+    _net, big, master, a, _, c = publish("m-a a-b b-c")
+    a.read(big)
+    master.crash()
+
+    assert c.read(big).fresh is False
+    assert c.last_blob == OLD
+
+
+def test_an_item_over_the_readers_limit_is_refused_before_its_body_comes():
+    net, big, _, a = publish("m-a", a={"max_item_bytes": 100_000})
+
+    assert a.read(big).reason is Reason.TOO_LARGE
+    assert not net.sent[m.Fetch]
+
+
+def test_the_cache_is_bounded_in_bytes():
+    _net, big, master, a = publish("m-a", a={"data_cache_bytes": len(OLD) + 1000})
+    master.put("second", NEW)
+
+    a.read(big)
+    a.read(master.item("second"))
+
+    assert list(a.blobs.whole.values()) == [NEW]
+    assert a.node.cache_use.data_bytes == len(NEW)
+
+
+def test_the_master_fetches_a_large_write_only_if_it_would_apply_it():
+    anyone = {"allow_write": (Permission("", "*"),)}
+    net, _big, master, _, writer = publish("m-a a-w", m=anyone)
+
+    refusal = writer.put("big", NEW, to=master, if_none_match=("*",))
+    assert refusal.reason is Reason.PRECONDITION
+    assert not net.sent[m.Chunk]
+
+    assert writer.put("big", NEW, to=master).record.version == 2
+    assert list(master.blobs.whole.values()) == [NEW]
