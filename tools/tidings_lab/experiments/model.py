@@ -1,0 +1,77 @@
+"""An experiment is two pure functions: which cases to run, and how to show their outcomes.
+
+Repeating, saving and running in parallel are the runner's, so a new experiment is only its cases
+and its plots. A case that was filtered out is simply absent, and the plots must allow for that.
+"""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from tidings_lab.estimates import Estimate, estimate
+from tidings_lab.reports import Section
+from tidings_lab.sim import Scenario
+from tidings_lab.sim.scenario import MEASURED_CYCLES, WARMUP_CYCLES
+from tidings_lab.workloads import WorkloadSpec
+from tidings_lab.workloads.spec import PAPER_PEERS, UPDATE_RATIO
+
+Run = Mapping[str, Any]
+"""What one simulated run measured: the object that `sim --json` prints."""
+
+
+@dataclass(frozen=True)
+class Setup:
+    """How large an experiment is. The defaults are the paper's."""
+
+    scale: float = 1.0
+    """Multiplies the peers, and with them the items and the reads in a cycle; not the caches."""
+    repeats: int = 5
+    seed: int = 1
+    warmup: int | None = None
+    cycles: int | None = None
+    profiles: Sequence[str] = ()
+    """Run only the cases of these profiles; if none is named, run all."""
+    trace: Path | None = None
+
+    @property
+    def peers(self) -> int:
+        return round(PAPER_PEERS * self.scale)
+
+    def scenario(self, profile: str, **changes: Any) -> Scenario:
+        """The paper's configuration at this scale, with some changes."""
+        baseline = Scenario(
+            profile=profile,
+            peers=self.peers,
+            workload=WorkloadSpec("zipf", update_ratio=UPDATE_RATIO),
+            warmup=WARMUP_CYCLES if self.warmup is None else self.warmup,
+            cycles=self.cycles or MEASURED_CYCLES,
+        )
+        return replace(baseline, **changes)
+
+
+class Case(NamedTuple):
+    labels: Mapping[str, str | float]
+    """What sets this case apart from the others: the first columns of its row."""
+    scenario: Scenario
+
+
+class Outcome(NamedTuple):
+    labels: Mapping[str, str | float]
+    runs: Sequence[Run]
+
+    def measure(self, key: str) -> Estimate | None:
+        return estimate(run[key] for run in self.runs)
+
+    def has(self, **labels: str | float) -> bool:
+        return all(self.labels[name] == value for name, value in labels.items())
+
+
+@dataclass(frozen=True)
+class Experiment:
+    name: str
+    title: str
+    text: str
+    cases: Callable[[Setup], Iterable[Case]]
+    sections: Callable[[Sequence[Outcome]], Iterable[Section]]
+    takes_trace: bool = False

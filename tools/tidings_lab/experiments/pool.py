@@ -1,0 +1,98 @@
+"""Run jobs side by side, each in a new process.
+
+A new process gives each run its own peak of memory, and hands the memory back afterwards. This is
+not `concurrent.futures`, whose workers can neither report progress nor be stopped in mid-job.
+"""
+
+import multiprocessing
+import signal
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from multiprocessing.connection import Connection, wait
+from multiprocessing.process import BaseProcess
+from typing import Any, NamedTuple, TypeVar
+
+from tidings_lab.errors import LabError
+from tidings_lab.progress import Report
+
+Job = TypeVar("Job")
+Result = TypeVar("Result")
+
+_PROGRESS_STEP = 0.002
+
+
+class _Progress(NamedTuple):
+    share: float
+
+
+def run_in_processes(
+    work: Callable[[Job, Report], Result], jobs: Sequence[Job], processes: int, report: Report
+) -> Iterator[tuple[Job, Result]]:
+    """Yield each result as it comes. `work` reports its share done; `report` hears the sum.
+
+    Closing the iterator, or an error in any job, stops the jobs that are under way.
+    """
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload([work.__module__])
+    waiting = list(reversed(jobs))
+    running: dict[Any, tuple[Job, BaseProcess]] = {}
+    shares: dict[Any, float] = {}
+    try:
+        while waiting or running:
+            while waiting and len(running) < processes:
+                job = waiting.pop()
+                ours, theirs = context.Pipe(duplex=False)
+                worker = context.Process(target=_serve, args=(work, job, theirs), daemon=True)
+                worker.start()
+                running[ours] = job, worker
+                theirs.close()
+            for pipe in wait(list(running)):
+                news = _receive(pipe, running[pipe][1])
+                if isinstance(news, _Progress):
+                    shares[pipe] = news.share
+                else:
+                    yield running[pipe][0], news
+                    _stop(pipe, running.pop(pipe)[1])
+                    shares.pop(pipe, None)
+            report(len(jobs) - len(waiting) - len(running) + sum(shares.values()))
+    finally:
+        for pipe, (_, process) in running.items():
+            _stop(pipe, process)
+
+
+def _receive(pipe: Any, worker: BaseProcess) -> Any:
+    try:
+        news = pipe.recv()
+    except EOFError:
+        worker.join()
+        if worker.exitcode == -signal.SIGKILL:
+            message = "a run was killed, most likely for lack of memory: lower --jobs or --scale"
+            raise LabError(message) from None
+        raise LabError(f"a run crashed with status {worker.exitcode}; see above") from None
+    if isinstance(news, LabError):
+        raise news
+    return news
+
+
+def _stop(pipe: Any, worker: BaseProcess) -> None:
+    worker.kill()
+    worker.join()
+    pipe.close()
+
+
+def _serve(work: Callable[[Job, Report], Result], job: Job, pipe: Connection) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent to act on.
+    sent = 0.0
+
+    def report(share: float) -> None:
+        nonlocal sent
+        if share - sent >= _PROGRESS_STEP:
+            sent = share
+            pipe.send(_Progress(share))
+
+    # If the parent was killed, the next report finds the pipe broken, and no orphan runs on.
+    with suppress(BrokenPipeError):
+        try:
+            pipe.send(work(job, report))
+        except LabError as error:
+            pipe.send(error)
