@@ -13,13 +13,13 @@ from random import Random
 from typing import Any, Generic, TypeVar
 
 from aiohttp import web
-from tidings_protocol.content.reads import Mode
 
 from tidings import clock
 from tidings.links import websocket
 from tidings.links.counters import Counters
 from tidings.links.switchboard import Switchboard
 from tidings_protocol.config import Config
+from tidings_protocol.content.reads import Mode
 from tidings_protocol.events import (
     Answer,
     Dropped,
@@ -105,7 +105,7 @@ class Driver:
     ) -> None:
         """Listen and begin to join. An empty host is every interface, and port 0 any free one.
 
-        With nothing to `advertise`, the addresses are detected.
+        With nothing to `advertise`, the addresses are detected. A host alone gets the bound port.
         """
         await self.links.listen(*listen, advertise)
         self.node.start(clock.now(), self.addresses, seeds, remembered)

@@ -41,7 +41,7 @@ def update(path, version, size=10):
 
 
 def chunk(offset):
-    return m.Routed((MASTER, MASTER), 1, m.Chunk(bytes(32), offset, bytes(CHUNK_BYTES)))
+    return m.Routed((MASTER, MASTER), 1, m.Chunk(1, offset, bytes(CHUNK_BYTES)))
 
 
 def numbered(number):

@@ -19,12 +19,14 @@ Candidate: TypeAlias = tuple[Any, ...]
 _Ip: TypeAlias = ipaddress.IPv4Address | ipaddress.IPv6Address
 
 _REMEDIES = {
-    errno.EADDRINUSE: "stop what is using that port, or choose another with --listen",
-    errno.EACCES: "choose a port above 1023 with --listen",
+    errno.EADDRINUSE: "stop what is using that port, or choose another with {flag}",
+    errno.EACCES: "choose a port above 1023 with {flag}",
 }
 
 
-async def bind(host: str, port: int) -> socket.socket:
+async def bind(
+    host: str, port: int, purpose: str = "links", flag: str = "--listen"
+) -> socket.socket:
     """One listening socket, so that IPv4 and IPv6 have the same port even if it was 0."""
     try:
         if host in ("", "::") and socket.has_dualstack_ipv6():
@@ -35,9 +37,9 @@ async def bind(host: str, port: int) -> socket.socket:
     except (OSError, UnicodeError) as error:
         number = getattr(error, "errno", None) or 0
         cause = str(getattr(error, "strerror", None) or error).partition(" (while")[0]
-        remedy = _REMEDIES.get(number, "give --listen an address of this host")
+        remedy = _REMEDIES.get(number, "give {flag} an address of this host").format(flag=flag)
         raise StartError(
-            f"cannot listen for links on {HostPort(host, port)}: {cause}; {remedy}"
+            f"cannot listen for {purpose} on {HostPort(host, port)}: {cause}; {remedy}"
         ) from None
 
 

@@ -2,10 +2,9 @@
 
 from dataclasses import dataclass
 
-import structlog
-
 from tidings import clock
 from tidings.links.errors import LinkError
+from tidings.logs import get_logger
 from tidings_protocol.names import PeerId
 
 QUIET_S = 300.0
@@ -22,7 +21,7 @@ class Complaints:
     """Logs each cause once in `QUIET_S` for each far end, and for `MAX_SUBJECTS` pairs at most."""
 
     def __init__(self, me: PeerId) -> None:
-        self._log = structlog.get_logger(peer=me)
+        self._log = get_logger(peer=me)
         self._subjects: dict[tuple[str, str], _Subject] = {}
 
     def warn(self, event: str, remote: str, error: LinkError) -> None:

@@ -13,7 +13,8 @@ from tidings_protocol.names import Item
 BATCH_BYTES = 64 * 1024
 """A batch ends with the frame that takes it to this size. More than this waiting is a backlog."""
 
-MAX_WAITING_BYTES = 16 * 1024 * 1024
+MAX_WAITING_BYTES = 32 * 1024 * 1024
+"""Twice what one commit at a master can push to a child in a single turn."""
 
 _SLOT_BYTES = 128
 """About what it costs to queue a frame, so that the limit holds for tiny ones too."""

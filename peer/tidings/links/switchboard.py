@@ -6,11 +6,9 @@ The methods that the node calls never call it back: what they set off reaches it
 import asyncio
 import contextlib
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
-
-import structlog
 
 from tidings import clock
 from tidings.links import addresses
@@ -24,6 +22,8 @@ from tidings.links.frames import HEADER_BYTES, frame
 from tidings.links.greetings import Hello, heed_goodbye
 from tidings.links.handshake import Handshakes
 from tidings.links.tasks import Tasks
+from tidings.logs import get_logger
+from tidings.values import parse_address
 from tidings_protocol import codec
 from tidings_protocol.fields import Endpoint
 from tidings_protocol.keys import Ed25519Keys
@@ -66,7 +66,7 @@ class Switchboard:
         self._node = node
         self._counters = counters
         self._credentials = Credentials(keys, secret)
-        self._log = structlog.get_logger(peer=keys.id)
+        self._log = get_logger(peer=keys.id)
         self._complaints = Complaints(keys.id)
         self._handshakes = Handshakes(keys.id, node.config.tied, self, self._give_way)
         self._dialler = Dialler(keys.id, self._dialled_connection, self._greet)
@@ -83,15 +83,16 @@ class Switchboard:
     def __len__(self) -> int:
         return len(self._links)
 
-    def __contains__(self, peer: PeerId) -> bool:
-        return peer in self._links
+    def __iter__(self) -> Iterator[PeerId]:
+        return iter(self._links)
 
     # Life
 
     async def listen(self, host: str, port: int, advertise: Sequence[str]) -> None:
         sock = await addresses.bind(host, port)
         bound_host, self.port = sock.getsockname()[:2]
-        self.addresses = tuple(advertise) or addresses.detect(bound_host, self.port)
+        self.addresses = tuple(parse_address(address, self.port) for address in advertise)
+        self.addresses = self.addresses or addresses.detect(bound_host, self.port)
         self._server = await asyncio.get_running_loop().create_server(
             self.accept, sock=sock, backlog=addresses.BACKLOG
         )

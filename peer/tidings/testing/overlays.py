@@ -1,0 +1,258 @@
+"""A network of embedded peers, and the faults that a test can put it through.
+
+The peers are the real thing, each with its data folder, HTTP API and TLS links. They share the
+test's event loop, which is why hundreds start in seconds, and why a fault can be exact.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import contextlib
+import functools
+import resource
+import secrets
+import socket
+import sys
+import traceback
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal, Self, get_args
+
+from tidings.testing import settling
+from tidings.testing.topologies import Topology, seeds_of
+from tidings.testing.waiting import eventually
+
+if TYPE_CHECKING:
+    from tidings.peer import Peer
+
+Transport = Literal["tcp", "websocket", "mixed"]
+
+LEASE_S = 2.0
+"""Short, so that a fault shows soon, yet long enough for a busy test machine."""
+SETTLE_TIMEOUT_S = 60.0
+_DESCRIPTORS = 10_240
+_HOST = "127.0.0.1"
+
+
+class Overlay:
+    """Use the `overlay` fixture, or `async with Overlay(folder)` outside pytest."""
+
+    def __init__(self, folder: Path) -> None:
+        self.secret = secrets.token_urlsafe()
+        self.token = secrets.token_urlsafe()
+        """That of every peer's HTTP API."""
+        self._folder = folder
+        self._resources = contextlib.ExitStack()
+        self._seeds: dict[Peer, Sequence[Peer]] = {}
+        self._by_id: dict[str, Peer] = {}
+        self._running: set[Peer] = set()
+        self._paused: set[Peer] = set()
+        self._stalled: set[frozenset[Peer]] = set()
+        self._sides: dict[Peer, int] = {}
+        self._faults: list[BaseException] = []
+
+    async def __aenter__(self) -> Self:
+        _allow_descriptors()
+        loop = asyncio.get_running_loop()
+        handler = loop.get_exception_handler()
+        loop.set_exception_handler(functools.partial(self._on_loop_error, handler))
+        self._resources.callback(loop.set_exception_handler, handler)
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        with self._resources:
+            await self.kill(*self._running)
+        if self._faults:
+            raise AssertionError("a peer failed inside; this is a bug") from self._faults[0]
+
+    @property
+    def peers(self) -> list[Peer]:
+        """Those that have been started and not stopped, in the order in which they were made."""
+        return [peer for peer in self._seeds if peer in self._running]
+
+    # Making peers
+
+    async def start(
+        self,
+        peers: int | Sequence[str],
+        topology: Topology = "swaplinks",
+        *,
+        transport: Transport = "tcp",
+        **settings: Any,
+    ) -> list[Peer]:
+        """Start that many peers, or peers with those names, and wait until they have settled.
+
+        `settings` are those of `Peer`. Under `swaplinks` the peers join any that are running.
+        """
+        if isinstance(peers, str):
+            raise TypeError(f"give a number or a list of names, such as [{peers!r}]")
+        names = [None] * peers if isinstance(peers, int) else peers
+        settings = {"rewire": topology == "swaplinks", **settings}
+        made: list[Peer] = []
+        for name, seeds in zip(names, seeds_of(topology, len(names)), strict=True):
+            join = self.peers[:1] if topology == "swaplinks" else [made[seed] for seed in seeds]
+            made.append(await self.add(name, join=join, transport=transport, **settings))
+        await self.settle()
+        return made
+
+    async def add(
+        self,
+        name: str | None = None,
+        *,
+        join: Iterable[Peer] = (),
+        transport: Transport = "tcp",
+        started: bool = True,
+        **settings: Any,
+    ) -> Peer:
+        """Make one peer, and do not wait for it to join. If it is not `started`, `restart` does
+        that later, and others can name it in `join` meanwhile."""
+        from tidings.peer import Peer
+
+        if transport not in get_args(Transport):
+            raise ValueError(f"transport cannot be {transport!r}; use tcp, websocket or mixed")
+        number, seeds = len(self._seeds), list(join)
+        listen, http = self._reserve_port(), self._reserve_port()
+        by_websocket = transport == "websocket" or (transport == "mixed" and number % 2 == 1)
+        defaults = {
+            "name": name or f"peer{number}",
+            "data_dir": self._folder / str(number),
+            "listen": listen,
+            "http": http,
+            "advertise": [f"http://{http}" if by_websocket else listen],
+            "join": [seed.settings.advertise[0] for seed in seeds],
+            "secret": self.secret,
+            "token": self.token,
+            "lease": LEASE_S,
+        }
+        peer = Peer(**defaults | settings)
+        self._seeds[peer] = seeds
+        if started:
+            await self.restart(peer)
+        return peer
+
+    async def settle(self, timeout: float = SETTLE_TIMEOUT_S) -> None:
+        """Wait until the peers have the neighbours that they should, and only pings are sent."""
+        __tracebackhide__ = True
+
+        async def settled() -> bool:
+            peers = [p for p in self.peers if p not in self._paused and not p.node.stopped]
+            await settling.check_quiet(peers)
+            settling.check_shape(peers, self._seeds, self._can_talk)
+            return True
+
+        await eventually(settled, timeout)
+
+    # Faults of a peer
+
+    async def stop(self, *peers: Peer) -> None:
+        """Shut peers down cleanly, as SIGTERM does."""
+        self._running.difference_update(peers)
+        self._paused.difference_update(peers)
+        await asyncio.gather(*(peer.close() for peer in peers))
+
+    async def kill(self, *peers: Peer) -> None:
+        """Stop peers without a word: their links are reset, and what they had queued is lost."""
+        for peer in self._running.intersection(peers):
+            peer.driver.links.obstruct(lambda _: True)
+            for other in peer.driver.links:
+                peer.driver.links.reset(other)
+        await self.stop(*peers)
+
+    async def restart(self, peer: Peer, **changes: Any) -> None:
+        """Start a peer again, stopping it if need be, with its data and its addresses."""
+        await self.stop(peer)
+        if changes:
+            peer.settings = peer.settings.replace(**changes)
+        await peer.start()
+        self._running.add(peer)
+        self._by_id[peer.id] = peer
+        self._apply_faults([peer])
+
+    def pause(self, *peers: Peer) -> None:
+        """Freeze the links and timers of peers, as SIGSTOP does. Their sockets stay open."""
+        self._paused.update(peers)
+        for peer in peers:
+            peer.driver.timers.suspend()
+        self._apply_faults(self._running)
+
+    def resume(self, *peers: Peer) -> None:
+        for peer in self._paused.intersection(peers):
+            self._paused.remove(peer)
+            peer.driver.timers.resume()
+        self._apply_faults(self._running)
+
+    # Faults of the network
+
+    def stall(self, one: Peer, other: Peer) -> None:
+        """Drop all packets between two peers, without closing their link, until `heal`."""
+        self._stalled.add(frozenset((one, other)))
+        self._apply_faults(self._running)
+
+    def cut(self, one: Peer, other: Peer) -> None:
+        """Reset the link between two peers, and let them make no other until `heal`."""
+        self.stall(one, other)
+        one.driver.links.reset(other.id)
+        other.driver.links.reset(one.id)
+
+    def partition(self, *sides: Iterable[Peer]) -> None:
+        """Drop all packets between the sides, until `heal`. Peers not named are one more side."""
+        self._sides = {peer: number for number, side in enumerate(sides) for peer in side}
+        self._apply_faults(self._running)
+
+    def heal(self) -> None:
+        """Undo every `stall`, `cut` and `partition`. What a surviving link held is delivered."""
+        self._stalled.clear()
+        self._sides.clear()
+        self._apply_faults(self._running)
+
+    def _can_talk(self, one: Peer, other: Peer) -> bool:
+        return (
+            self._paused.isdisjoint((one, other))
+            and self._sides.get(one) == self._sides.get(other)
+            and frozenset((one, other)) not in self._stalled
+        )
+
+    def _is_obstructed(self, peer: Peer, other: str) -> bool:
+        return not self._can_talk(peer, self._by_id.get(other, peer))
+
+    def _apply_faults(self, peers: Iterable[Peer]) -> None:
+        for peer in peers:
+            peer.driver.links.obstruct(functools.partial(self._is_obstructed, peer))
+
+    def _reserve_port(self) -> str:
+        sock = socket.socket()
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        sock.bind((_HOST, 0))
+        address = f"{_HOST}:{sock.getsockname()[1]}"
+        # Linux lets a listener share the port with this socket, which keeps it from being handed
+        # to anybody else while its peer is down.
+        if sys.platform == "linux":
+            self._resources.enter_context(sock)
+        else:
+            sock.close()
+        return address
+
+    def _on_loop_error(
+        self, handler: Any, loop: asyncio.AbstractEventLoop, context: dict[str, Any]
+    ) -> None:
+        """The loop only logs an error in a callback. One in a peer must fail the test."""
+        error = context.get("exception")
+        if error is not None and next(_packages(error), "") in ("tidings", "tidings_protocol"):
+            self._faults.append(error)
+        (handler or type(loop).default_exception_handler)(loop, context)
+
+
+def _packages(error: BaseException) -> Iterator[str]:
+    """Those that an error came through, outermost first, leaving out the loop itself."""
+    for frame, _ in traceback.walk_tb(error.__traceback__):
+        package = frame.f_globals.get("__name__", "").partition(".")[0]
+        if package not in ("asyncio", "uvloop"):
+            yield package
+
+
+def _allow_descriptors() -> None:
+    """Both ends of every link are in this process, and the usual soft limit is 1,024."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if soft != resource.RLIM_INFINITY and soft < _DESCRIPTORS:
+        wanted = _DESCRIPTORS if hard == resource.RLIM_INFINITY else hard
+        resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
