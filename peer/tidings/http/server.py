@@ -15,7 +15,7 @@ from tidings.http import routes, sites
 from tidings.http.guard import Guard
 from tidings.http.problems import RefusalError, problem_response
 from tidings.http.routes import Access
-from tidings.links import addresses
+from tidings.links import addresses, websocket
 from tidings.services.hub import Hub
 from tidings.values import HostPort
 
@@ -99,14 +99,15 @@ class HttpServer(web.Server):
     async def _handle(self, request: web.BaseRequest) -> web.StreamResponse:
         hub, guard, operation = self._hub, self._guard, "none"
         try:
-            path = request.rel_url.raw_path
-            # A link proves itself by TLS, and is dialled by whatever name reaches this peer.
-            host = "localhost" if path == "/v1/link" else request.headers.get(hdrs.HOST)
+            path, host = request.rel_url.raw_path, request.headers.get(hdrs.HOST, "localhost")
             try:
-                publisher = guard.site_of(host or "localhost")
+                publisher = guard.site_of(host)
             except ForbiddenError:
-                await guard.look_up_own_name()
-                publisher = guard.site_of(host or "localhost")
+                publisher = None
+                # A link proves itself by TLS, and is dialled by whatever name reaches this peer.
+                if path != websocket.ROUTE:
+                    await guard.look_up_own_name()
+                    guard.site_of(host)
             if publisher is not None:
                 operation = "read_site"
                 guard.check_reader(request)

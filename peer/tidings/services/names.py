@@ -8,7 +8,8 @@ import asyncio
 from collections.abc import Iterable
 
 from tidings.driver import Driver
-from tidings.errors import AmbiguousNameError, NotCachedError, NotFoundError, from_failure
+from tidings.errors import AmbiguousNameError, NotCachedError, NotFoundError
+from tidings.services import describe
 from tidings.storage import Storage
 from tidings_protocol.names import PeerId
 from tidings_protocol.questions import Failure
@@ -53,7 +54,7 @@ class Names:
             raise NotCachedError(f"this peer has not met {publisher!r}; allow it to search")
         found = await self._driver.resolve(publisher, timeout_s)
         if isinstance(found, Failure):
-            raise from_failure(found)
+            raise describe.error(f"resolve {publisher!r}", self._driver.node.stopped or found)
         return self.known(publisher) or self._adopt(publisher, found.peers)
 
     async def forget(self, name: str) -> None:

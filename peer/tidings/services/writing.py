@@ -44,8 +44,9 @@ class Terms(NamedTuple):
             raise BadRequestError(
                 f"an idempotency key must have 1 to {MAX_KEY_CHARS} printable characters"
             )
-        conditions = parsing.condition(if_match), parsing.condition(if_none_match)
-        return cls(*conditions, key or "", parsing.timeout(timeout_s))
+        # The master compares exactly, and If-None-Match is to compare weakly.
+        unwanted = tuple(tag.removeprefix("W/") for tag in parsing.condition(if_none_match))
+        return cls(parsing.condition(if_match), unwanted, key or "", parsing.timeout(timeout_s))
 
 
 class Writer:

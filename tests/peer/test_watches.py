@@ -1,0 +1,86 @@
+import asyncio
+import contextlib
+
+import pytest
+
+from tidings.models import Change, WatchState
+from tidings.services import watches
+from tidings.testing import eventually
+
+
+async def until_tied(watch):
+    """The changes up to the next time that the watch says it is tied, and its cursor then."""
+    changes = []
+    async for event in watch:
+        if isinstance(event, Change):
+            changes.append((event.path, event.version))
+        elif event.fresh:
+            return changes, event.cursor
+    raise AssertionError("the watch ended")
+
+
+@pytest.mark.parametrize("watched", ["alice/page", "alice/"])
+async def test_a_watch_outlasts_its_masters_restart_and_resumes_after_its_own(overlay, watched):
+    alice, bob = await overlay.start(["alice", "bob"])
+    watch = bob.watch(watched)
+    assert (await until_tied(watch))[0] == []
+    await overlay.stop(alice)
+    assert (await anext(watch)).fresh is False
+    await overlay.restart(alice)
+    await alice.put("page", "1")
+    changes, cursor = await until_tied(watch)
+    if not changes:
+        change = await anext(watch)
+        changes, cursor = [(change.path, change.version)], change.cursor
+    assert changes == [("page", 1)]
+
+    await overlay.stop(bob)
+    assert [event async for event in watch] == []
+    await alice.put("page", "2")
+    await alice.put("page", "3")
+    await overlay.restart(bob)
+    async with contextlib.aclosing(bob.watch(watched, cursor=cursor)) as watch:
+        changes, cursor = await until_tied(watch)
+    assert changes == [("page", 3)]
+    async with contextlib.aclosing(bob.watch(watched, cursor=cursor)) as watch:
+        assert (await until_tied(watch))[0] == []
+
+
+@pytest.mark.parametrize("paths", [3, 300])
+async def test_a_slow_watcher_ends_on_each_newest_version_once(overlay, monkeypatch, paths):
+    monkeypatch.setattr(watches, "MAX_QUEUED_RECORDS", 8)
+    alice, bob = await overlay.start(["alice", "bob"])
+    async with contextlib.aclosing(bob.watch("alice/")) as watch:
+        await until_tied(watch)
+        for text in "12":
+            await asyncio.gather(*(alice.put(str(path), text) for path in range(paths)))
+
+        async def arrived():
+            return (await bob.get(f"alice/{paths - 1}")).version == 2
+
+        await eventually(arrived)
+        await overlay.settle()
+        seen = [await anext(watch) for _ in range(paths)]
+        assert sorted((int(c.path), c.version) for c in seen) == [(p, 2) for p in range(paths)]
+        await alice.put("last", "x")
+        assert (await anext(watch)).path == "last"
+
+
+async def test_the_first_cursor_gives_everything(overlay):
+    alice = await overlay.add("alice")
+    for path in ("a", "b", "a"):
+        await alice.put(path, "x")
+    async with contextlib.aclosing(alice.watch("alice", cursor="0-0")) as watch:
+        assert (await until_tied(watch))[0] == [("b", 1), ("a", 2)]
+
+
+async def test_a_watch_that_begins_cut_off_says_so_and_misses_nothing(overlay, monkeypatch):
+    monkeypatch.setattr(watches, "OPENING_S", 0.05)
+    alice, bob = await overlay.start(["alice", "bob"])
+    overlay.cut(alice, bob)
+    async with contextlib.aclosing(bob.watch(f"{alice.id}/page")) as watch:
+        first = await anext(watch)
+        assert (type(first), first.fresh) == (WatchState, False)
+        await alice.put("page", "1")
+        overlay.heal()
+        assert (await until_tied(watch))[0] == [("page", 1)]
