@@ -49,6 +49,12 @@ class StorageError(TidingsError):
     code = Reason.STORE_FAILED.value
 
 
+class FileError(TidingsError):
+    """A file that a client was to send cannot be read."""
+
+    code = "bad-file"
+
+
 class ConnectError(TidingsError, ConnectionError):
     """A client cannot reach its own peer."""
 

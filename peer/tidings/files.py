@@ -7,6 +7,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
+BACKUP_MAGIC = b"tidings backup\n"
+"""How a backup begins. It holds a private key, so `publish` must know one when it sees one."""
+
 
 def create_private(path: Path) -> BinaryIO:
     return os.fdopen(os.open(path, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o600), "r+b")
@@ -29,11 +32,13 @@ def sync(path: Path) -> None:
 
 
 @contextlib.contextmanager
-def replacing(path: Path) -> Iterator[BinaryIO]:
-    """A private file that takes the place of `path` if the block ends well."""
+def replacing(path: Path, *, private: bool = True) -> Iterator[BinaryIO]:
+    """A file that takes the place of `path` if the block ends well."""
     draft = path.with_name(f".tidings-{secrets.token_hex(8)}.part")
     try:
-        with create_private(draft) as file:
+        with create_private(draft) if private else draft.open("xb") as file:
+            if not private and path.exists():
+                draft.chmod(path.stat().st_mode & 0o777)
             yield file
             file.flush()
             os.fsync(file.fileno())

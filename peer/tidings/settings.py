@@ -228,10 +228,6 @@ class Settings(CommonSettings):
                     raise BadSettingError(name, given[field], str(error).split("; ")[-1]) from None
             raise SettingsError(f"{error}; use --profile ttl or paper, or --no-tied") from None
 
-    def advertised(self, link_port: int) -> tuple[str, ...]:
-        """`advertise`, with the port that links are accepted on wherever none was given."""
-        return tuple(values.parse_address(address, link_port) for address in self.advertise)
-
 
 class BadSettingError(SettingsError):
     """One setting's value is wrong. `sources` names it again, as the user typed it."""

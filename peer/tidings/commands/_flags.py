@@ -1,4 +1,4 @@
-"""Flags made from the settings' own definitions. They only collect text: `sources.load` checks it."""
+"""Flags made from the settings. They only collect text, and `sources.load` checks it."""
 
 import functools
 from collections.abc import Callable

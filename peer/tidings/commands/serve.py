@@ -1,4 +1,4 @@
-"""A process that is nothing but a peer. Hundreds share a host, so it imports as little as it can."""
+"""A process that is only a peer. Hundreds share a host, so it imports as little as it can."""
 
 import asyncio
 import contextlib
@@ -10,8 +10,8 @@ import sys
 import click
 
 from tidings.commands._flags import with_settings
-from tidings.commands._running import RunningPeer, announced
 from tidings.errors import StoppedError
+from tidings.running import RunningPeer, announced
 from tidings.settings import Settings
 from tidings.sources import credential, misspelt_variables
 
@@ -64,11 +64,10 @@ async def _serve(settings: Settings) -> None:
 
 def _log_advice(settings: Settings) -> None:
     """Said only once the peer is up, so that a failed start is one line."""
-    import structlog
-
+    from tidings.logs import get_logger
     from tidings.storage.folder import DataFolder
 
-    log, folder = structlog.get_logger(), DataFolder(settings.data_dir)
+    log, folder = get_logger(), DataFolder(settings.data_dir)
     secret = credential(settings.secret, settings.secret_file)
     if secret is None:
         log.info("give this network's secret to peers that join", secret_file=str(folder.secret))

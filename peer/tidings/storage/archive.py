@@ -8,14 +8,14 @@ import struct
 import zlib
 from collections.abc import Iterator
 from enum import IntEnum
-from typing import Any, BinaryIO
+from typing import IO, Any, BinaryIO
 
 import msgpack
 
 from tidings.errors import StorageError
+from tidings.files import BACKUP_MAGIC
 from tidings_protocol.records import Record
 
-MAGIC = b"tidings backup\n"
 FORMAT_VERSION = 1
 MAX_FRAME_BYTES = 1024 * 1024
 
@@ -38,7 +38,7 @@ class ArchiveWriter:
     def __init__(self, file: BinaryIO) -> None:
         self._file = file
         self._crc = 0
-        file.write(MAGIC + _VERSION.pack(FORMAT_VERSION))
+        file.write(BACKUP_MAGIC + _VERSION.pack(FORMAT_VERSION))
 
     def frame(self, kind: Kind, *fields: Any) -> None:
         payload = msgpack.packb((kind, *fields))
@@ -55,12 +55,12 @@ class ArchiveWriter:
 
 
 class ArchiveReader:
-    def __init__(self, file: BinaryIO, name: str) -> None:
+    def __init__(self, file: IO[bytes], name: str) -> None:
         self._file = file
         self._name = name
-        self._offset = len(MAGIC)
-        start = file.read(len(MAGIC))
-        if start != MAGIC:
+        self._offset = len(BACKUP_MAGIC)
+        start = file.read(len(BACKUP_MAGIC))
+        if start != BACKUP_MAGIC:
             if not start:
                 raise StorageError(f"{name} is empty; give a file that `tidings backup` wrote")
             if start.startswith(_PACKED):

@@ -14,15 +14,12 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-import structlog
-
 from tidings.errors import StoppedError, StorageError, TidingsError
+from tidings.logs import get_logger
 from tidings.storage.blobs import BodyFolders, DiskBlobs
 from tidings.storage.schema import connect, explaining, names_body
 
 MAX_GROUP_WRITES = 256
-
-_log = structlog.get_logger(__name__)
 
 Step = Callable[[sqlite3.Connection], bytes | None]
 """Changes the database, and returns the digest of the large body that it replaced, if any."""
@@ -40,6 +37,7 @@ class Database:
     def __init__(self, store: Path, writer: sqlite3.Connection) -> None:
         self.reader = connect(store, writing=False)
         self._writer = writer
+        self._log = get_logger(data_dir=str(store.parent))
         self._folders = BodyFolders(store)
         self.blobs = DiskBlobs(self._folders, partial(names_body, self.reader))
         self._thread = ThreadPoolExecutor(1, "tidings-store")
@@ -98,10 +96,10 @@ class Database:
                 await loop.run_in_executor(self._thread, self._commit, group, replaced)
             except StorageError as error:
                 failure = error
-                _log.error("cannot save", cause=str(error), writes=len(group))
+                self._log.error("cannot save", cause=str(error), writes=len(group))
             except Exception:  # A fault of ours must not leave every later write waiting.
                 failure = StorageError("cannot save the change; the peer's log has the cause")
-                _log.exception("cannot save", writes=len(group))
+                self._log.exception("cannot save", writes=len(group))
             self._report(group, replaced, failure)
         self._draining = None
 
@@ -112,7 +110,7 @@ class Database:
             try:
                 write.done(failure)
             except Exception:
-                _log.exception("cannot report a saved change")
+                self._log.exception("cannot report a saved change")
             if write.body is not None:
                 self.blobs.release(write.body)
         for digest in replaced:

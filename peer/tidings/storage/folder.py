@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from tidings.errors import StartError, StorageError, from_os_error
-from tidings.sources import read_credential
 from tidings.files import make_private_folder, replacing
+from tidings.sources import read_credential
 
 
 class DataFolder:

@@ -8,7 +8,7 @@ import tempfile
 import time
 from functools import partial
 from pathlib import Path
-from typing import BinaryIO, NamedTuple
+from typing import IO, NamedTuple
 
 from tidings.errors import StorageError
 from tidings.files import create_private, make_private_folder, sync
@@ -35,7 +35,7 @@ class _Former(NamedTuple):
     items: int
 
 
-def restore(folder: DataFolder, file: BinaryIO, name: str, *, force: bool = False) -> Restored:
+def restore(folder: DataFolder, file: IO[bytes], name: str, *, force: bool = False) -> Restored:
     """`force` allows it over the items of another identity. `name` is the file's, for errors."""
     archive = ArchiveReader(file, name)
     draft = folder.path / "store.part"

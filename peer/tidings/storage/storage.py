@@ -7,11 +7,11 @@ from functools import partial
 from typing import Self
 
 from tidings.errors import SettingsError
+from tidings.files import make_private_folder, sync
 from tidings.settings import Settings, default_name
 from tidings.sources import credential
 from tidings.storage.blobs import BodyFolders
 from tidings.storage.database import Database
-from tidings.files import make_private_folder, sync
 from tidings.storage.folder import DataFolder, store_credential, stored_credential
 from tidings.storage.items import SqliteStore, begin_run
 from tidings.storage.schema import Identity, connect, explaining, names_body

@@ -1,0 +1,113 @@
+"""What the commands that talk to a peer have in common."""
+
+import asyncio
+import contextlib
+import functools
+import re
+import signal
+from collections.abc import Awaitable, Callable
+from typing import Any
+
+import click
+
+from tidings.client import Client
+from tidings.client.finding import find_peer
+from tidings.commands._flags import with_settings
+from tidings.commands._output import say, say_json
+from tidings.errors import TidingsError
+from tidings.models import ItemInfo
+from tidings.settings import ClientSettings
+from tidings.sources import load
+
+COMPLETION_S = 1.0
+
+_PLAIN_WORD = re.compile(r"[\w./+@-]+")
+
+to_option = click.option(
+    "--to", metavar="PUBLISHER", help="Write another publisher's items, if it allows that."
+)
+timeout_option = click.option(
+    "--timeout", type=float, metavar="SECONDS", help="Give up after this long without progress."
+)
+key_option = click.option(
+    "--idempotency-key", metavar="KEY", help="Apply this write once, however often it is repeated."
+)
+
+
+def _quoted(_context: click.Context, _option: click.Parameter, etag: str | None) -> str | None:
+    """A shell takes an ETag's quotes away."""
+    return f'"{etag}"' if etag and etag != "*" and '"' not in etag else etag
+
+
+if_match_option = click.option(
+    "--if-match", metavar="ETAG", callback=_quoted, help="Only if the item still has this ETag."
+)
+
+
+def with_client(function: Callable[..., Awaitable[None]]) -> Callable[..., None]:
+    """Run an async command with a client of the peer that its flags mean."""
+
+    @with_settings(ClientSettings)
+    @functools.wraps(function)
+    def command(settings: ClientSettings, **options: Any) -> None:
+        async def run() -> None:
+            async with Client(*find_peer(settings)) as client:
+                await function(client, **options)
+
+        asyncio.run(run())
+
+    return command
+
+
+async def until_signalled(work: Awaitable[None]) -> None:
+    """Do work that has no end of its own. Ctrl-C and SIGTERM are then no failure."""
+    task = asyncio.ensure_future(work)
+    for number in (signal.SIGINT, signal.SIGTERM):
+        asyncio.get_running_loop().add_signal_handler(number, task.cancel)
+    with contextlib.suppress(asyncio.CancelledError):
+        await task
+
+
+def say_version(info: ItemInfo, as_json: bool) -> None:
+    if as_json:
+        say_json(info.model_dump())
+    else:
+        what = "deleted in version" if info.deleted else "version"
+        say(f"{info.publisher}/{info.path}  {what} {info.version}")
+
+
+def complete_item(context: click.Context, _argument: click.Parameter, start: str) -> list[str]:
+    """Names that the peer knows, and after the slash that publisher's paths."""
+    publisher, slash, prefix = start.partition("/")
+    if slash:
+        return [f"{publisher}/{path}" for path in _ask(context, _paths, publisher, prefix)]
+    return [f"{name}/" for name in _ask(context, _names) if name.startswith(start)]
+
+
+def complete_path(context: click.Context, _argument: click.Parameter, start: str) -> list[str]:
+    return _ask(context, _paths, context.params.get("to"), start)
+
+
+async def _names(client: Client) -> list[str]:
+    status = await client.status()
+    ids = {status.id, *status.following, *(neighbour.id for neighbour in status.neighbours)}
+    return sorted({peer.partition(".")[0] for peer in ids})
+
+
+async def _paths(client: Client, publisher: str | None, prefix: str) -> list[str]:
+    async with contextlib.aclosing(client.list_pages(publisher, prefix=prefix)) as pages:
+        return [info.path for info in (await anext(pages)).items]
+
+
+def _ask(context: click.Context, ask: Callable[..., Awaitable[list[str]]], *more: Any) -> list[str]:
+    async def run() -> list[str]:
+        flags = {name: value for name, value in context.params.items() if value is not None}
+        found = find_peer(load(ClientSettings, flags, flags.get("config")))
+        async with asyncio.timeout(COMPLETION_S), Client(*found, retries=0) as client:
+            return await ask(client, *more)
+
+    try:
+        # Click's shell scripts insert a word unquoted, and these words come from the network.
+        return [word for word in asyncio.run(run()) if _PLAIN_WORD.fullmatch(word)]
+    except (TidingsError, TimeoutError):
+        return []

@@ -1,0 +1,49 @@
+import json
+import time
+from collections.abc import AsyncIterator
+
+import click
+
+from tidings.client import Client
+from tidings.commands import _talking as talking
+from tidings.commands._output import json_option, note, say
+from tidings.models import ItemInfo
+from tidings.values import format_size
+
+_LAST_DATE = 253_402_200_000
+"""In the year 9999. A master may put any time in a record."""
+
+
+@click.command("ls")
+@click.argument("publisher", required=False, shell_complete=talking.complete_item)
+@click.option("--prefix", default="", help="Only paths that start so. PUBLISHER/PREFIX works too.")
+@json_option
+@talking.with_client
+async def command(client: Client, publisher: str | None, prefix: str, as_json: bool) -> None:
+    """List a publisher's items, by default the peer's own.
+
+    The columns are version, size, time of writing and path.
+    """
+    if publisher is not None:
+        publisher, _, start = publisher.partition("/")
+        prefix = start + prefix
+    opening = "["
+    async for info in _items(client, publisher, prefix):
+        if as_json:
+            click.echo(f"{opening}\n{json.dumps(info.model_dump())}", nl=False)
+            opening = ","
+        else:
+            when = time.strftime("%Y-%m-%d %H:%M", time.localtime(min(info.written_at, _LAST_DATE)))
+            say(f"{f'v{info.version}':>6}  {format_size(info.size):>10}  {when}  {info.path}")
+    if as_json:
+        click.echo("[]" if opening == "[" else "\n]")
+
+
+async def _items(client: Client, publisher: str | None, prefix: str) -> AsyncIterator[ItemInfo]:
+    warned = False
+    async for page in client.list_pages(publisher, prefix=prefix):
+        if page.fresh is False and not warned:
+            note(f"Warning: {page.publisher} cannot be reached, so this listing may be old.")
+            warned = True
+        for info in page.items:
+            yield info
