@@ -67,6 +67,11 @@ def test_the_papers_protocol_strands_copies():
     assert 0 < result["stranded_copies"] < result["copies"]
 
 
+def test_the_papers_direct_checks_are_answered():
+    sent = small(profile="paper")["messages"]
+    assert sent["Continue"] + sent["Cancel"] == pytest.approx(sent["Check"], rel=0.05)
+
+
 def test_an_expiring_cache_pushes_nothing_and_is_staler():
     result = small(profile="ttl")
     assert "Update" not in result["messages"]

@@ -132,7 +132,8 @@ class Network:
             sender.send(peer, message)
         elif self._posts_dial:
             self.dial(sender, to, lambda reached: sender.send(peer, message) if reached else None)
-        elif (target := self._find(sender, to)) is not None:
+        # By identity: the answer to a post names no address, since on sockets the link is there.
+        elif (target := self.processes.get(peer)) and target.peer.side == sender.peer.side:
             self.carry(End(target, sender.id), message)
 
     def dial(self, caller: Process, to: Endpoint, done: Callable[[PeerId | None], None]) -> None:
