@@ -40,18 +40,23 @@ class Config:
     lease_s: float = _at_least(0.05, 6.0)
     """How long a silent parent is trusted. A shorter lease costs more pings."""
 
-    walkers: int = _at_least(1, 4)
+    walkers: int = _at_least(1, 3)
     """Walkers in a search's first try. More find a copy in fewer hops, for more messages."""
+    scout_hops: int = _at_least(0, 3)
+    """All but one of those end unheard after this many hops, and so need no check. 0: none do."""
     max_walkers: int = _at_least(1, 16)
     """Walkers in any later try: the most that Lv et al. found worth their messages."""
     guided: bool = True
     """Whether walkers use the master's name, the tree and the two-hop view."""
     trails: bool = True
     """Whether an entry guides walkers that want another item of the same publisher."""
+    shallow: bool = True
+    """Whether a first try passes over deep copies. That costs hops, and keeps trees shallow, so
+    that updates arrive sooner."""
     direct_checks: bool = False
     """Whether a walker dials the origin to check. That links everybody to everybody."""
-    check_hops: int = _at_least(1, 4)
-    """Hops before a walker's first check."""
+    check_hops: int = _at_least(1, 8)
+    """Hops before a walker's first check. One with only scouts beside it goes thrice as far."""
     check_doubling: bool = True
     """Whether each check comes at twice the hops of the last, or at even steps."""
     search_budget: int | None = _at_least(1, 20_000)
@@ -98,7 +103,9 @@ class Config:
 
 _PAPER: Mapping[str, Any] = {
     "walkers": 16,
+    "scout_hops": 0,
     "guided": False,
+    "shallow": False,
     "trails": False,
     "direct_checks": True,
     "check_hops": 4,

@@ -128,6 +128,10 @@ class Query(NamedTuple):
     """A copy below this version does not answer."""
     scatter: Count
     """How many first steps are random."""
+    lead: Count
+    """A copy answers only if its depth is at most this much above the walker's hops."""
+    scout: Flag
+    """Whether the walker ends where another would check."""
     check_to: Addresses
     """The origin's addresses for direct checks, or none if they are relayed."""
 

@@ -20,6 +20,7 @@ from tidings_protocol.content.holds import Holds
 from tidings_protocol.content.master import Master
 from tidings_protocol.content.reads import Mode, Reads
 from tidings_protocol.content.searches import Progress, Searches
+from tidings_protocol.content.steps import Steps
 from tidings_protocol.content.transfers import Transfers
 from tidings_protocol.content.tree import Tree
 from tidings_protocol.content.walkers import Walkers
@@ -119,8 +120,11 @@ class Node:
         tree = self.tree = Tree(context, links, caches, floors, master, transfers, self._changed)
         self.writes = Writes(context, store, master, tree, transfers)
         self.answering = Answering(context, router, store, self.writes)
-        self.walkers = Walkers(context, router, view, caches, master, tree, self.answering.ticket)
-        searches = self.searches = Searches(context, router, self.walkers)
+        steps = Steps(context, view, caches)
+        self.walkers = Walkers(
+            context, router, view, steps, caches, master, tree, self.answering.ticket
+        )
+        searches = self.searches = Searches(context, router, steps, self.walkers)
         self.reads = Reads(context, caches, floors, master, tree, searches, transfers)
         self.holds = Holds(context, tree, self.reads)
         self.asking = Asking(context, router, floors, searches, transfers, self.answering)

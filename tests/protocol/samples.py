@@ -41,7 +41,7 @@ MESSAGES = [
     m.Befriend(m.Want.OUT_LINK_WITH_SWAP),
     m.Move(Endpoint(PEER, ADDRESSES)),
     m.Neighbours(frozenset([PEER])),
-    m.Walk(m.Query(1, m.Goal.COPY, ITEM, 0, 0, ()), 0, (PEER,), (1.5,), (), 1, 4, 0),
+    m.Walk(m.Query(1, m.Goal.COPY, ITEM, 0, 0, 2, False, ()), 0, (PEER,), (1.5,), (), 1, 4, 0),
     m.Reply(1, (PEER, PEER), (1.5,), 0, 1, CONTENT, 0, 9, 0.0),
     m.Update(CONTENT),
     m.Detach(ITEM),

@@ -15,7 +15,7 @@ SEEDS_TO_CATCH_A_BROKEN_RULE = 20_000
 
 
 def play(seed):
-    net = Net(seed, real=False, guided=False, trails=False, walkers=2, check_hops=6)
+    net = Net(seed, real=False, guided=False, trails=False, walkers=2, scout_hops=0)
     random = net.random
     names = "mabcde"[: random.randint(3, 6)]
     edges = [f"{random.choice(names[:i])}-{names[i]}" for i in range(1, len(names))]

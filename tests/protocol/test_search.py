@@ -56,7 +56,7 @@ def test_a_read_of_the_masters_version_shares_no_earlier_search():
 
 @pytest.mark.parametrize("profile_name", ["default", "paper"])
 def test_a_long_walk_is_checked_and_its_route_has_no_loop(profile_name):
-    net = Net(profile_name=profile_name, real=False)
+    net = Net(profile_name=profile_name, real=False, check_hops=4)
     master, *_, reader = net.graph(line(24) + " p4-p8 p10-p15 p18-p21")
     master.put("x", b"v1")
 
@@ -90,6 +90,30 @@ def test_an_entry_leads_the_way_to_other_items_of_its_publisher():
     reader.read(master.item("x"))
 
     assert reader.read(master.item("y")).hops == 6
+
+
+def test_scouts_end_unheard():
+    net = Net(real=False)
+    reader, *_ = net.graph(line(60) + " p0-p60")
+    request = reader.begin("read", f"{NOBODY}/x")
+    reader.node.cancel(net.now, request)
+
+    net.flush()
+
+    config = reader.config
+    assert net.sent[m.Walk] == 3 * config.check_hops + (config.walkers - 1) * config.scout_hops
+    assert net.sent[m.Check] == 3 * config.check_hops, "one check, relayed the whole way"
+
+
+@pytest.mark.parametrize(("shallow", "hops"), [(True, 4), (False, 1)])
+def test_a_well_linked_reader_passes_over_a_deep_copy(shallow, hops):
+    # With a walker for each neighbour, one is sure to take the line to the master.
+    net = Net(real=False, walkers=24, scout_hops=0, shallow=shallow)
+    master, *others = net.graph(line(9) + "".join(f" p9-s{number}" for number in range(23)))
+    master.put("x", b"")
+    others[7].read(master.item("x"))
+
+    assert others[8].read(master.item("x")).hops == hops
 
 
 def test_cancelling_a_read_stops_its_walkers_at_their_next_check():
@@ -218,6 +242,17 @@ def test_many_held_items_of_an_absent_publisher_cost_one_search_at_a_time():
     for _ in range(40):
         net.run_for(0.5)
         assert reader.node.pending.searches <= 1
+
+
+def test_held_items_that_a_relay_has_no_room_for_are_sought_at_a_bounded_rate():
+    net = Net(real=False)
+    master, _, reader = net.graph("m-a a-r", a={"data_cache_items": 1, "path_cache_items": 0})
+    for path in "xy":
+        reader.node.hold(net.now, master.item(path))
+
+    net.run_for(60)
+
+    assert 4 < net.sent[m.Walk] < 200
 
 
 def test_past_the_limit_a_read_is_refused_at_once():

@@ -183,7 +183,7 @@ def test_rule_10_only_a_long_silence_closes_the_link():
 
 def test_rule_10_a_reply_older_than_the_lease_ties_nothing():
     net, x, master, a = chain("m-a")
-    a.begin("read", x)
+    early = a.begin("read", x)
     net.deliver(a, master)
     master.put_now("x", b"v2")
     net.now += LEASE_S + 1
@@ -191,7 +191,8 @@ def test_rule_10_a_reply_older_than_the_lease_ties_nothing():
 
     net.deliver(master, a)
 
-    assert a.entry(x) is None
+    assert not a.entry(x).attached
+    assert a.results[early].fresh is False
     net.flush()
     assert a.results[late].content.body == b"v2"
 
@@ -241,6 +242,19 @@ def test_a_restored_master_issues_its_content_above_what_its_readers_hold():
     assert (answer.content.body, answer.content.record.version) == (b"new text", 6)
     assert answer.fresh
     assert [event.ahead.version for event in master.emitted(Reissued)] == [5]
+
+
+def test_a_master_restored_to_before_a_path_existed_deletes_it_above_its_readers():
+    net, _, master, a = chain("m-a")
+    backup = master.backup()
+    master.put("later", b"v1")
+    a.read(master.item("later"))
+    master.restart(backup=backup)
+    net.run_for(LEASE_S)
+
+    record = a.read(master.item("later")).content.record
+
+    assert (record.deleted, record.version) == (True, 2)
 
 
 def test_in_the_papers_graph_an_eviction_strands_the_copies_below():

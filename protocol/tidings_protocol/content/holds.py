@@ -29,6 +29,10 @@ class _Queue:
     reachable: bool = False
     delay_s: float = 0.0
     due_at: float = 0.0
+    retied: set[Item] = field(default_factory=set)
+    """Those tied since the queue was last idle for a lease. One that comes loose again waits, or
+    a relay with no room for them all would have this peer searching without pause."""
+    forget_at: float = 0.0
 
 
 class Holds:
@@ -76,7 +80,9 @@ class Holds:
                 self._wakeup.within(ttl_s / 4)
             return
         queue = self._queues.setdefault(publisher_of(item), _Queue())
-        if item not in queue.running:
+        if item not in queue.running and item not in queue.waiting:
+            if item in queue.retied and self._context.now >= queue.due_at:
+                self._back_off(queue)
             queue.waiting[item] = None
             # From a timer, since the tree is in the middle of a step.
             self._wakeup.within(max(0.0, queue.due_at - self._context.now))
@@ -89,8 +95,12 @@ class Holds:
                 self.on_changed(item)  # An expiry is no event, so it is looked for.
         for publisher, queue in list(self._queues.items()):
             self._run(queue)
-            if not queue.waiting and not queue.running:
+            if queue.waiting or queue.running:
+                continue
+            if self._context.now >= queue.forget_at:
                 del self._queues[publisher]
+            else:
+                self._wakeup.within(queue.forget_at - self._context.now)
 
     def _run(self, queue: _Queue) -> None:
         while queue.waiting and len(queue.running) < (
@@ -109,14 +119,18 @@ class Holds:
         queue.running.discard(item)
         if self._stopped:
             return
-        if item in self._counts and not self._reads.peek(item).fresh:
-            lease_s = self._context.config.lease_s
-            queue.reachable = False
-            queue.delay_s = min(
-                max(2 * queue.delay_s, FIRST_DELAY_LEASES * lease_s), MAX_DELAY_LEASES * lease_s
-            )
-            queue.due_at = self._context.now + self._context.jittered(queue.delay_s)
+        queue.reachable = item not in self._counts or self._reads.peek(item).fresh
+        if not queue.reachable:
+            self._back_off(queue)
             queue.waiting[item] = None
-        else:
-            queue.reachable, queue.delay_s, queue.due_at = True, 0.0, 0.0
+        elif item not in queue.retied:
+            queue.retied.add(item)
+            queue.delay_s = queue.due_at = 0.0
+        queue.forget_at = self._context.now + self._context.config.lease_s
         self._wakeup.within(0.0)
+
+    def _back_off(self, queue: _Queue) -> None:
+        lease_s = self._context.config.lease_s
+        delay_s = max(2 * queue.delay_s, FIRST_DELAY_LEASES * lease_s)
+        queue.delay_s = min(delay_s, MAX_DELAY_LEASES * lease_s)
+        queue.due_at = self._context.now + self._context.jittered(queue.delay_s)

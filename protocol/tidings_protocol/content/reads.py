@@ -266,11 +266,17 @@ class Reads:
             flight.search.floor = self._floors.version(flight.item)
             return
         answer = Answer(content, self._fresh, reply.hops, route=route)
-        # A reply that was held up for a lease says nothing to a reader that came after that.
-        valid_until = reply.sent_at[0] + self._config.lease_s if self._config.tied else math.inf
+        # A reply may have been held up anywhere since its walker left. After a lease, only an
+        # attached entry can still vouch for it.
+        sent_at, lease_s = reply.sent_at[0], self._config.lease_s
+        vouched = entry is not None and entry.record == content.record and self._is_fresh(entry)
+        late = self._config.tied and self._context.now > sent_at + lease_s and not vouched
         for reader in self._land(flight):
-            if reader.began_at <= valid_until or reader.mode is Mode.MASTER:
+            if not late or reader.mode is Mode.MASTER:
                 self._deliver(reader, answer)
+            elif reader.began_at <= sent_at + lease_s:
+                age_s = self._context.now - sent_at
+                self._deliver(reader, answer._replace(fresh=False, age_s=age_s))
             else:
                 self._pursue(reader)
 

@@ -11,7 +11,8 @@ from dataclasses import dataclass, field
 from typing import NamedTuple, TypeAlias
 
 from tidings_protocol import messages as m
-from tidings_protocol.content.walkers import MAX_UNCHECKED_HOPS, Walkers
+from tidings_protocol.content.steps import ANY_LEAD, Steps
+from tidings_protocol.content.walkers import MAX_HOPS, MAX_UNCHECKED_HOPS, Start, Walkers
 from tidings_protocol.context import Context
 from tidings_protocol.names import PeerId
 from tidings_protocol.ports import Alarm
@@ -22,11 +23,14 @@ STEPS_PER_PEER_SEEN = 10
 """A try has covered the network when it has taken this many steps for each peer seen."""
 COVERING_TRIES = 3
 MAX_SCATTER = 3
+LONE_CHECKS = 3
 MAX_RETRY_DOUBLINGS = 2
 
 Finding: TypeAlias = m.Reply | m.OldCopy | m.Missing | m.Found | m.Named
 Listener: TypeAlias = Callable[[Route, Finding | None], None]
 """Gets each finding, with the route from here to its sender, or None when the search gives up."""
+_Plan: TypeAlias = list[tuple[m.Query, int]]
+"""Walkers to send, each with its hops before a check."""
 
 
 class Progress(NamedTuple):
@@ -68,11 +72,12 @@ class Search:
 
 
 class Searches:
-    def __init__(self, context: Context, router: Router, walkers: Walkers) -> None:
+    def __init__(self, context: Context, router: Router, steps: Steps, walkers: Walkers) -> None:
         self._context = context
         self._config = context.config
         self._budget = context.config.search_budget or math.inf
         self._router = router
+        self._steps = steps
         self._walkers = walkers
         self._searches: dict[int, Search] = {}
 
@@ -80,7 +85,7 @@ class Searches:
         return len(self._searches)
 
     def sure_step(self, subject: str) -> PeerId | None:
-        return self._walkers.sure_step(subject)
+        return self._steps.sure_first(subject)
 
     def start(
         self,
@@ -119,7 +124,7 @@ class Searches:
                 self._try(search)
             elif (step := self.sure_step(search.subject)) not in (None, search.sure_step):
                 search.sure_step = step
-                self._launch(search, 1, scatter=0)
+                self._launch(search, [(self._query(search), self._config.check_hops)])
 
     def on_result(self, route: Route, finding: Finding) -> None:
         search = self._searches.get(finding.search)
@@ -157,26 +162,52 @@ class Searches:
         search.tried_at = search.heard_at = self._context.now
         search.sure_step = self.sure_step(search.subject)
         search.steps, search.covered = 0, False
+        query = self._query(search)
         if search.tries:
-            count = max(config.walkers, min(config.walkers << search.tries, config.max_walkers))
+            doubled = config.walkers << min(search.tries, config.max_walkers)
+            others = max(config.walkers, min(doubled, config.max_walkers)) - 1
+            scattered = query._replace(scatter=min(search.tries, MAX_SCATTER))
+            plan = [(query, config.check_hops)] + [(scattered, config.check_hops)] * others
         else:
-            count = config.walkers if search.sure_step is None else 1
-        if self._launch(search, count, scatter=min(search.tries, MAX_SCATTER)):
+            plan = self._first_plan(search, query)
+        if self._launch(search, plan):
             search.tries += 1
 
-    def _launch(self, search: Search, count: int, scatter: int) -> int:
+    def _first_plan(self, search: Search, query: m.Query) -> _Plan:
+        config = self._config
+        others = config.walkers - 1 if search.sure_step is None else 0
+        if config.shallow and search.goal <= m.Goal.SUBSCRIPTION:
+            query = query._replace(lead=self._steps.lead())
+        if not config.scout_hops:
+            return [(query, config.check_hops)] * (1 + others)
+        # Nothing but a scout can make the first walker needless, so it can go far unchecked.
+        scouts = [(query._replace(scout=True), config.scout_hops)] * others
+        return [(query, LONE_CHECKS * config.check_hops), *scouts]
+
+    def _query(self, search: Search) -> m.Query:
         check_to = self._context.addresses if self._config.direct_checks else ()
-        query = m.Query(search.number, search.goal, search.subject, search.floor, scatter, check_to)
-        numbers = range(search.walkers, search.walkers + count)
-        sent = self._walkers.launch(query, numbers, search.old_version)
-        search.walkers += sent
-        search.steps += sent * self._config.check_hops
-        search.spent += sent * self._config.check_hops
-        return sent
+        return m.Query(
+            search.number, search.goal, search.subject, search.floor, 0, ANY_LEAD, False, check_to
+        )
+
+    def _launch(self, search: Search, plan: _Plan) -> bool:
+        starts = [
+            Start(query, number, min(hops, MAX_UNCHECKED_HOPS))
+            for number, (query, hops) in enumerate(plan, search.walkers)
+        ]
+        if not self._walkers.launch(starts, search.old_version):
+            return False
+        search.walkers += len(starts)
+        steps = sum(start.check_at for start in starts)
+        search.steps += steps
+        search.spent += steps
+        return True
 
     def _allow(self, search: Search, route: Route, check: m.Check) -> int | None:
         """The hop count up to which a walker may go on, or None to cancel it."""
         config = self._config
+        if check.hops > MAX_HOPS:
+            return None
         search.heard_at = self._context.now
         search.checks += 1
         search.hops = max(search.hops, check.hops)
@@ -191,6 +222,10 @@ class Searches:
                 return None
         search.steps += steps
         search.spent += steps
+        if config.scout_hops and search.walkers < config.max_walkers:
+            # The longer a search lasts, the more walkers share it.
+            query = self._query(search)._replace(scatter=MAX_SCATTER)
+            self._launch(search, [(query, config.check_hops)])
         return check.hops + steps
 
     def _has_covered(self, search: Search, route: Route, check: m.Check) -> bool:

@@ -312,6 +312,6 @@ class Transfers:
 
 
 def storage_failure(error: OSError) -> Failure:
-    if error.errno in (errno.ENOSPC, errno.EDQUOT):
+    if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
         return Failure(Reason.DISK_FULL, "there is no room on the disk for the body")
     return Failure(Reason.STORE_FAILED, f"the body could not be stored: {error.strerror}")

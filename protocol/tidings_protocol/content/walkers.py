@@ -1,12 +1,14 @@
-"""What a peer does with a walker: answer it, hold it for a check, or choose its next step."""
+"""What a peer does with a walker: answer it, hold it for a check, or send it on."""
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from tidings_protocol import messages as m
 from tidings_protocol.content.caches import Caches
 from tidings_protocol.content.entry import Entry
 from tidings_protocol.content.master import Master
+from tidings_protocol.content.steps import Steps
 from tidings_protocol.content.tree import Tree
 from tidings_protocol.context import Context
 from tidings_protocol.events import Drop
@@ -27,6 +29,12 @@ ERASED_PEERS = 32
 """A walker remembers this many erased peers, so that a stale hint cannot trap it in a loop."""
 
 
+class Start(NamedTuple):
+    query: Query
+    walker: int
+    check_at: int
+
+
 class _Waiting(NamedTuple):
     walk: Walk
     """With its route ending here."""
@@ -42,6 +50,7 @@ class Walkers:
         context: Context,
         router: Router,
         view: View,
+        steps: Steps,
         caches: Caches,
         master: Master,
         tree: Tree,
@@ -53,6 +62,7 @@ class Walkers:
         self._send = context.host.send
         self._router = router
         self._view = view
+        self._steps = steps
         self._caches = caches
         self._master = master
         self._tree = tree
@@ -63,28 +73,14 @@ class Walkers:
     def __len__(self) -> int:
         return len(self._waiting)
 
-    def sure_step(self, subject: str) -> PeerId | None:
-        """A first step that should lead straight to the master, if this peer knows one."""
-        link = self._sure_step(subject, self._caches.entries.get(subject), (), ())
-        return None if link is None else link.peer
-
-    def launch(self, query: Query, numbers: range, old_version: int) -> int:
-        """Send walkers by different neighbours, the first by the best. Returns how many went."""
-        links = self._view.usable
-        if not links:
-            return 0
-        entry = self._caches.entries.get(query.subject)
-        best = self._guided_step(query.subject, entry, (), ())
-        steps = self._context.random.sample(links, min(len(numbers), len(links)))
-        if best is not None:
-            steps = [best, *(link for link in steps if link is not best)]
-        route, sent_at, check_at = (self._me,), (self._context.now,), self._config.check_hops
-        for index, walker in enumerate(numbers):
-            link = steps[index % len(steps)]
+    def launch(self, walkers: Sequence[Start], old_version: int) -> bool:
+        """Send walkers by different neighbours, the first by the best, if there is any."""
+        links = self._steps.first(walkers[0].query, len(walkers))
+        route, sent_at = (self._me,), (self._context.now,)
+        for (query, number, check_at), link in zip(walkers, itertools.cycle(links), strict=False):
             link.used = True
-            own = query._replace(scatter=0) if index == 0 and query.scatter else query
-            self._send(link.peer, Walk(own, walker, route, sent_at, (), 1, check_at, old_version))
-        return len(numbers)
+            self._send(link.peer, Walk(query, number, route, sent_at, (), 1, check_at, old_version))
+        return bool(links)
 
     def tick(self) -> None:
         """Forget walkers whose origin has not answered."""
@@ -124,11 +120,13 @@ class Walkers:
             elif not old_version and (owner := self._caches.publisher_named(query.subject)):
                 self._router.send_back(route, m.Named(query.search, (owner,), live=False))
                 old_version = 1
-        if away and hops >= check_at:
+        if hops >= check_at and query.scout:
+            return
+        if hops >= check_at and away:
             walk = Walk(query, walker, route, sent_at, erased, hops, check_at, old_version)
             self._check(walk, link.peer)
             return
-        onward = self._step(query, entry, route, erased, hops, link.peer)
+        onward = self._steps.next(query, entry, route, erased, hops, link.peer)
         if onward is not None:
             sent_at += (self._context.now,)
             self._send(
@@ -141,7 +139,7 @@ class Walkers:
             return
         query, walker, route, sent_at, erased, hops, _, old_version = waiting.walk
         entry = self._caches.entries.get(query.subject)
-        onward = self._step(query, entry, route, erased, hops, waiting.came_from)
+        onward = self._steps.next(query, entry, route, erased, hops, waiting.came_from)
         if onward is not None:
             sent_at += (self._context.now,)
             self._send(
@@ -185,7 +183,11 @@ class Walkers:
             content = self._answer_as_master(query, route)
             if content is None:
                 return True
-        elif query.goal <= Goal.SUBSCRIPTION and self._tree.vouches_for(entry):
+        elif (
+            query.goal <= Goal.SUBSCRIPTION
+            and entry.depth <= hops + query.lead
+            and self._tree.vouches_for(entry)
+        ):
             content = entry.current
         if content is None or (entry is not None and content.record.version < query.floor):
             return False
@@ -197,7 +199,8 @@ class Walkers:
         if query.goal is Goal.ROUTE:
             self._router.send_back(route, m.Found(query.search, self._new_ticket()))
             return None
-        if query.goal is Goal.SUBSCRIPTION:
+        # An origin with a floor has seen this path. Version 0 makes it show the record.
+        if query.goal is Goal.SUBSCRIPTION or query.floor:
             return self._master.content_or_absence(query.subject)
         content = self._master.content(query.subject)
         if content is None:
@@ -255,58 +258,3 @@ class Walkers:
         else:
             check = m.Check(query.search, walk.walker, walk.hops, walk.erased)
             self._router.send_back(walk.route, check)
-
-    def _step(
-        self,
-        query: Query,
-        entry: Entry | None,
-        route: Route,
-        erased: Route,
-        hops: int,
-        came_from: PeerId,
-    ) -> PeerId | None:
-        link = None
-        if hops >= query.scatter and (entry is not None or self._config.guided):
-            link = self._guided_step(query.subject, entry, route, erased)
-        if link is None:
-            links = self._view.usable
-            if not links:
-                return None
-            random = self._context.random.random
-            link = links[int(random() * len(links))]
-            while link.peer == came_from and len(links) > 1:
-                link = links[int(random() * len(links))]
-        link.used = True
-        return link.peer
-
-    def _guided_step(
-        self, subject: str, entry: Entry | None, route: Route, erased: Route
-    ) -> Link | None:
-        if entry is not None and entry.content is None:
-            self._caches.on_used(entry)
-        link = self._sure_step(subject, entry, route, erased) or self._follow(entry, route, erased)
-        if link is None and self._config.trails:
-            link = self._follow(self._caches.trail(subject), route, erased)
-        return link
-
-    def _sure_step(
-        self, subject: str, entry: Entry | None, route: Route, erased: Route
-    ) -> Link | None:
-        if not self._config.guided:
-            return None
-        master = subject.partition("/")[0]
-        link = self._view.answering.get(master)
-        if link is None and entry is not None and entry.attached:
-            link = self._follow(entry, route, erased)
-        if link is not None:
-            return link
-        for link in self._view.answering.values():
-            if master in link.neighbours and link.peer not in route and link.peer not in erased:
-                return link
-        return None
-
-    def _follow(self, entry: Entry | None, route: Route, erased: Route) -> Link | None:
-        """The link to an entry's parent, or to the peer that was its parent."""
-        if entry is None or entry.parent is None or entry.parent in route or entry.parent in erased:
-            return None
-        return self._view.answering.get(entry.parent)
