@@ -1,0 +1,138 @@
+"""`tidings-lab demo`: one page, published, read and edited on real peers."""
+
+import asyncio
+import secrets
+import shlex
+import shutil
+import sys
+import time
+from pathlib import Path
+
+import click
+
+from tidings_lab.errors import LabError
+from tidings_lab.testbed import doctor, lifecycle, readiness, tasks, trees
+from tidings_lab.testbed.backend import numbered
+from tidings_lab.testbed.lifecycle import Testbed
+from tidings_lab.testbed.state import Member, State
+
+DEGREE = 4
+"""Low enough that among 16 peers a page is several hops away."""
+READERS = 6
+PATH = "blog/hello.html"
+MEDIA_TYPE = "text/html; charset=utf-8"
+FIRST, SECOND = "<h1>Hello, world</h1>", "<h1>Hello again</h1>"
+
+
+@click.command(context_settings={"show_default": True})
+@click.option("--peers", type=click.IntRange(2, 1000), default=16)
+@click.option("--wait/--no-wait", default=True, help="Leave the peers up until Ctrl-C.")
+def command(peers: int, wait: bool) -> None:
+    """Start peers, publish a page at one, read it at others, and watch an edit reach each copy."""
+    doctor.require_fit(doctor.examine(doctor.read_host(), peers, DEGREE, containers=False))
+    state = State(name=f"demo-{secrets.token_hex(3)}", kind="processes", members=numbered(peers))
+    state.members[0].name, state.settings = "alice", {"degree": str(DEGREE)}
+    tasks.run(_demo(state, wait))
+    click.echo("\nThe peers have stopped, and their data is gone.")
+
+
+async def _demo(state: State, wait: bool) -> None:
+    _heading(f"Starting {len(state.members)} peers, each a process with about {DEGREE} neighbours")
+    async with lifecycle.started(state) as testbed:
+        click.echo(f"  They are one overlay after {testbed.timings['settled_s']:.1f} s.")
+        author = state.members[0]
+        item = f"{author.id}/{PATH}"
+        await _write(testbed, "Publishing", item, FIRST)
+        readers = await _read_afar(testbed, item)
+        await _edit(testbed, item)
+        _heading("Reading it again: each peer has the edit already")
+        for reader in readers:
+            await _read(testbed, reader, item, SECOND)
+        if wait:
+            _suggest(state, readers[0])
+            try:
+                await asyncio.Event().wait()
+            except asyncio.CancelledError:
+                return  # Here Ctrl-C is the ordinary end.
+
+
+async def _read_afar(testbed: Testbed, item: str) -> list[Member]:
+    """At the furthest peers that have no copy yet, since their searches have most to show."""
+    _heading(f"Reading {testbed.members[0].name}/{PATH} at other peers")
+    graph = await readiness.overlay(testbed.api, testbed.members)
+    by_distance = [testbed.members[0].id]
+    for peer in by_distance:
+        by_distance += [other for other in graph[peer] if other not in by_distance]
+    members = {member.id: member for member in testbed.members}
+    readers: list[Member] = []
+    for peer in reversed(by_distance[1:]):
+        if len(readers) < READERS and await testbed.api.copy(members[peer], item) is None:
+            await _read(testbed, members[peer], item, FIRST)
+            readers.append(members[peer])
+    return readers
+
+
+async def _write(testbed: Testbed, doing: str, item: str, text: str) -> tuple[int, float]:
+    author = testbed.members[0]
+    _heading(f"{doing} {PATH} at {author.name}")
+    sent_at = time.time()
+    written = await testbed.api.write(author, item, f"{text}\n".encode(), MEDIA_TYPE)
+    click.echo(_row(author, written.version, "on disk", time.time() - sent_at, text))
+    return written.version, sent_at
+
+
+async def _read(testbed: Testbed, reader: Member, item: str, expected: str) -> None:
+    began = time.perf_counter()
+    answer = await testbed.api.read(reader, item)
+    took_s, text = time.perf_counter() - began, answer.body.decode().strip()
+    click.echo(_row(reader, answer.version, _hops(answer.hops), took_s, text))
+    if text != expected:
+        raise LabError(f"{reader.name} answered with an old page: is this host overloaded?")
+
+
+async def _edit(testbed: Testbed, item: str) -> None:
+    members = {member.id: member for member in testbed.members}
+    copies = await trees.holders(testbed.api, members.get, testbed.members[0], item)
+    version, sent_at = await _write(testbed, "Editing", item, SECOND)
+    _heading(f"The edit is pushed to all {len(copies)} copies: every peer on a read's way kept one")
+    arrived = await trees.arrivals(testbed.api, copies, item, version, sent_at)
+    for member, copy, after_s in sorted(arrived, key=lambda arrival: arrival.after_s):
+        parent = members[str(copy.parent)].name
+        click.echo(_row(member, copy.version, _hops(copy.depth), after_s, f"from {parent}"))
+    reached = {arrival.member.name for arrival in arrived}
+    for member in copies:
+        if member.name not in reached:
+            click.echo(
+                f"  {member.name:<8} lost its parent first, and no longer calls its copy fresh"
+            )
+
+
+def _suggest(state: State, reader: Member) -> None:
+    author, item = state.members[0], f"{state.members[0].name}/{PATH}"
+    beside = Path(sys.executable).with_name("tidings")
+    elsewhere = beside.exists() and shutil.which("tidings") != str(beside)
+    tidings = shlex.quote(str(beside)) if elsewhere else "tidings"
+    site = reader.url.replace("127.0.0.1", f"{author.name}.localhost")
+    _heading("The peers are still up. In another terminal, try:")
+    for line in (
+        f"export TIDINGS_TOKEN={state.token}",
+        f"curl -i {reader.url}/v1/items/{item}",
+        f"echo '<h1>My edit</h1>' | {tidings} put {PATH} --peer {author.url}",
+        f"{tidings} get {item} --peer {reader.url}",
+        f"{tidings} status --peer {reader.url}",
+        f"{tidings} watch {item} --peer {reader.url}",
+    ):
+        click.echo(f"  {line}")
+    click.echo(f"\nOr open {site}/{PATH} in a browser.\nPress Ctrl-C to stop the peers.")
+
+
+def _heading(text: str) -> None:
+    click.secho(f"\n{text}", bold=True)
+
+
+def _hops(count: int) -> str:
+    return "1 hop " if count == 1 else f"{count} hops"
+
+
+def _row(member: Member, version: int, how: str, seconds: float, note: str) -> str:
+    return f"  {member.name:<8} version {version}  {how:>7}  {seconds * 1000:6.1f} ms  {note}"

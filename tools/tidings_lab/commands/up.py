@@ -1,0 +1,59 @@
+"""`tidings-lab up`: start a testbed, and leave it running."""
+
+import json
+from typing import Any
+
+import click
+
+from tidings_lab.commands._testbed import Choice, name_option, peer_options
+from tidings_lab.errors import SettingsError
+from tidings_lab.testbed import lifecycle, readiness, tasks
+from tidings_lab.testbed.results import describe_overlay
+from tidings_lab.testbed.state import State
+
+
+@click.command()
+@peer_options
+@name_option
+@click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+def command(choice: Choice, name: str, as_json: bool) -> None:
+    """Start real peers, wait until they are one overlay, and print their URLs and token.
+
+    They run until `tidings-lab down`. With --compose or --peer, nothing is started: the peers are
+    waited for, and remembered for `tidings-lab run`.
+    """
+    state = choice.state(name)
+    if state is None:
+        raise SettingsError("say how many peers to start, as in `tidings-lab up --peers 16`")
+    lifecycle.require_free(name)
+    choice.prepare(state)
+    found = tasks.run(_up(state, choice.timeout_s))
+    click.echo(json.dumps(found) if as_json else _text(found, state))
+
+
+async def _up(state: State, timeout_s: float | None) -> dict[str, Any]:
+    async with lifecycle.started(state, timeout_s) as testbed:
+        overlay = await readiness.describe_overlay(testbed.api, state.members)
+        state.lasting = True
+    shown = {"name", "id", "url", "address", "pid", "container"}
+    return {
+        "name": state.name,
+        "kind": state.kind,
+        "peers": [member.model_dump(include=shown, exclude_none=True) for member in state.members],
+        "token": state.token,
+        "overlay": overlay,
+        **testbed.timings,
+    }
+
+
+def _text(found: dict[str, Any], state: State) -> str:
+    width = max(len(member.url) for member in state.members)
+    lines = [f"{member.url:<{width}}  {member.id}" for member in state.members]
+    lines += [
+        "",
+        f"Peers    {len(state.members)}, ready after {found['ready_s']:.1f} s",
+        f"Overlay  {describe_overlay(found['overlay'])}",
+    ]
+    lines += [f"Token    {state.token}"] if state.kind != "running" else []
+    lines += [f"Logs     {state.folder}"] if state.kind == "processes" else []
+    return "\n".join([*lines, f"To end   {lifecycle.down_command(state.name)}"])

@@ -1,0 +1,78 @@
+"""The one interface to wherever the peers run. Everything above it speaks only HTTP to them."""
+
+import json
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from enum import StrEnum
+from typing import ClassVar
+
+from tidings.sources import variable_of
+from tidings_lab.testbed.state import Member, State
+
+STOP_GRACE_S = 10
+
+Members = Sequence[Member]
+
+
+class Action(StrEnum):
+    KILL = "kill"
+    """SIGKILL: the peer says no goodbye, and its host closes its sockets."""
+    STOP = "stop"
+    """SIGTERM: the peer leaves cleanly."""
+    START = "start"
+    """After a kill or a stop, with the same identity and items."""
+    PAUSE = "pause"
+    """The peer is frozen, and its sockets stay open."""
+    RESUME = "resume"
+    CUT = "cut"
+    """Every packet between these peers and the rest is lost, without notice."""
+    HEAL = "heal"
+    """Undoes the cut of the same peers."""
+
+
+class Backend(ABC):
+    actions: ClassVar[frozenset[Action]] = frozenset()
+    """What `apply` can do."""
+
+    def __init__(self, state: State) -> None:
+        self.state = state
+
+    @abstractmethod
+    async def create(self, on_started: Callable[[], None]) -> None:
+        """Start or find the members, and fill in their URLs. They may not be ready yet."""
+
+    @abstractmethod
+    async def destroy(self) -> None:
+        """Remove all that `create` made, however far it got, and nothing else."""
+
+    async def apply(self, action: Action, members: Members) -> None:
+        """After a start, a member may have a new URL."""
+        raise NotImplementedError(action)
+
+    async def exited(self, members: Members) -> dict[str, str]:
+        """For those that are known not to run, by name, their last words."""
+        return {}
+
+    async def pids(self) -> list[int]:
+        """The running members' processes, if they are on this host."""
+        return []
+
+
+def numbered(peers: int) -> list[Member]:
+    return [Member(name=f"peer-{number}") for number in range(1, peers + 1)]
+
+
+def peer_variables(state: State) -> dict[str, str]:
+    """The settings that all members share. As variables, they stay out of `ps`."""
+    settings = {**state.settings, "secret": state.secret, "token": state.token}
+    return {variable_of(name): value for name, value in settings.items()}
+
+
+def last_words(log: str) -> str:
+    lines = log.strip().splitlines()
+    if not lines:
+        return "it logged nothing"
+    try:
+        return str(json.loads(lines[-1])["event"])
+    except (ValueError, KeyError, TypeError):
+        return lines[-1][:300]

@@ -1,0 +1,52 @@
+"""The `docker` command. It, and not a library, knows the user's context and credentials."""
+
+import asyncio
+import json
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from tidings_lab.errors import LabError
+from tidings_lab.testbed.tasks import to_the_end
+
+
+class DockerError(LabError):
+    """Docker refused, in its own words."""
+
+
+async def docker(*arguments: str, variables: Mapping[str, str] = {}, feed: bytes = b"") -> str:
+    """The command's output. It runs to its end, or a container could appear after the tidying."""
+    return await to_the_end(_run(arguments, variables, feed))
+
+
+async def inspect(containers: Sequence[str]) -> list[dict[str, Any]]:
+    found: list[dict[str, Any]] = json.loads(await docker("container", "inspect", *containers))
+    return found
+
+
+async def labelled(kind: str, label: str) -> list[str]:
+    """The ids of the containers, stopped ones too, or of the networks with this label."""
+    everything = ["--all"] if kind == "container" else []
+    return (await docker(kind, "ls", "--quiet", *everything, "--filter", f"label={label}")).split()
+
+
+async def _run(arguments: Sequence[str], variables: Mapping[str, str], feed: bytes) -> str:
+    try:
+        process = await asyncio.create_subprocess_exec(
+            "docker",
+            *arguments,
+            stdin=asyncio.subprocess.PIPE,
+            stdout=asyncio.subprocess.PIPE,
+            stderr=asyncio.subprocess.PIPE,
+            env={**os.environ, **variables},
+            start_new_session=True,  # The terminal's Ctrl-C is for this program alone.
+        )
+    except FileNotFoundError:
+        raise DockerError(
+            "there is no `docker` command: install Docker, or use processes"
+        ) from None
+    output, errors = (text.decode(errors="replace") for text in await process.communicate(feed))
+    if process.returncode:
+        said = [line for line in errors.splitlines() if line and "--help" not in line]
+        raise DockerError(f"`docker {arguments[0]}` failed: {said[-1] if said else 'no reason'}")
+    return output + errors if arguments[0] == "logs" else output

@@ -1,0 +1,238 @@
+"""One live run: publish, warm up, measure among the faults, let things end, and take a census.
+
+Requests go out on the workload's own schedule, whether or not earlier ones have been answered. A
+loop that waited would ease the load just when the peers are slow, and hide it.
+"""
+
+import asyncio
+import contextlib
+import itertools
+import time
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from tidings_lab.errors import SettingsError
+from tidings_lab.progress import progress
+from tidings_lab.sim.run import READ_TRAFFIC
+from tidings_lab.testbed import readiness, trees
+from tidings_lab.testbed.api import REQUESTS_AT_ONCE, RequestError
+from tidings_lab.testbed.backend import Action
+from tidings_lab.testbed.disturber import Disturber
+from tidings_lab.testbed.faults import Fault, Step, plan
+from tidings_lab.testbed.lifecycle import BACKENDS, Testbed
+from tidings_lab.testbed.player import Player
+from tidings_lab.testbed.state import State
+from tidings_lab.testbed.tasks import each, to_the_end, together
+from tidings_lab.testbed.timeline import Bound, Phase, describe_phases
+from tidings_lab.workloads import Kind, Operation, Workload, WorkloadSpec
+
+DURATION_S = 60.0
+MAX_UNDER_WAY = 2000
+"""Requests. Past this the schedule slips, and `lag_max_s` shows it."""
+
+_READ_KINDS = frozenset(kind.__name__ for kind in READ_TRAFFIC)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Replay:
+    workload: WorkloadSpec
+    bound_s: float
+    duration_s: float | None = None
+    """Measured: `DURATION_S`, or a trace to its end."""
+    warmup_s: float = 0.0
+    reads_per_s: float = 60.0
+    item_bytes: int = 1024
+    faults: Sequence[Fault] = ()
+    churn: float = 0.0
+    seed: int = 1
+
+
+@dataclass(frozen=True)
+class Script:
+    """A replay laid onto a list of peers. Making one finds wrong options before any peer starts."""
+
+    replay: Replay
+    workload: Workload
+    duration_s: float
+    steps: list[Step]
+
+    def operations(self) -> Iterator[tuple[float, Operation]]:
+        """Each with its second, counted from the start of the warm-up."""
+        cycle_s = self.workload.cycle_s(self.replay.reads_per_s)
+        timed = ((one.at_cycle * cycle_s, one) for one in self.workload.operations())
+        if self.replay.duration_s is None and self.workload.cycles is not None:
+            return timed
+        end_s = self.replay.warmup_s + self.duration_s
+        return itertools.takewhile(lambda pair: pair[0] < end_s, timed)
+
+
+def write_script(replay: Replay, state: State) -> Script:
+    workload = replay.workload.build(len(state.members), replay.seed)
+    duration_s = replay.duration_s or DURATION_S
+    if workload.cycles is not None:
+        left_s = workload.cycles * workload.cycle_s(replay.reads_per_s) - replay.warmup_s
+        if left_s <= 0:
+            raise SettingsError("the trace ends within the warm-up: shorten --warmup")
+        duration_s = min(left_s, replay.duration_s or left_s)
+    names = [member.name for member in state.members]
+    if (replay.faults or replay.churn) and not BACKENDS[state.kind].actions:
+        raise SettingsError("peers that were only listed take no faults: use --peers or --compose")
+    steps = plan(replay.faults, replay.churn, names, workload.masters, duration_s, replay.seed)
+    if not {step.action for step in steps} <= BACKENDS[state.kind].actions:
+        raise SettingsError("processes share one loopback, so a partition needs --docker")
+    return Script(replay, workload, duration_s, steps)
+
+
+async def perform(script: Script, testbed: Testbed) -> dict[str, Any]:
+    """The measures, ready for JSON. Peers that outlive the run are left as they were found."""
+    run = _Run(script, testbed)
+    try:
+        return await run.measure()
+    finally:
+        if testbed.state.lasting or testbed.state.kind in ("compose", "running"):
+            await to_the_end(run.tidy())
+
+
+class _Run:
+    def __init__(self, script: Script, testbed: Testbed) -> None:
+        self._script, self._replay = script, script.replay
+        self._testbed = testbed
+        self._disturber = Disturber(testbed)
+        self._bound = Bound(script.replay.bound_s)
+        self._player = Player(
+            testbed, self._disturber, script.workload, script.replay.item_bytes, self._bound
+        )
+        self._lag_s = 0.0
+        self._sent_before: Counter[str] = Counter()
+
+    async def measure(self) -> dict[str, Any]:
+        api, members = self._testbed.api, self._testbed.members
+        profile = (await api.status(members[0])).profile
+        overlay = await readiness.describe_overlay(api, members)
+        await self._publish()
+        if not self._replay.warmup_s:
+            self._sent_before = await self._disturber.messages_sent()
+        origin = time.monotonic() + self._replay.warmup_s
+        await together([self._play(origin), self._disturb(origin)])
+        elapsed_s = time.monotonic() - origin
+        sent = await self._disturber.messages_sent() - self._sent_before
+        await to_the_end(self._disturber.undo(Action.HEAL, Action.RESUME))
+        copies, stranded = await self._census(tied=profile == "default")
+        return {
+            "profile": profile,
+            **self._summary(sent, stranded, elapsed_s),
+            "copies": copies,
+            "overlay": overlay,
+            "overlay_at_end": await readiness.describe_overlay(api, self._disturber.present),
+        }
+
+    async def tidy(self) -> None:
+        await self._disturber.undo(Action.HEAL, Action.RESUME, Action.START)
+
+        async def unpublish(item: int) -> None:
+            with contextlib.suppress(RequestError):
+                await self._player.unpublish(item)
+
+        await each(self._player.published, unpublish, REQUESTS_AT_ONCE)
+
+    async def _publish(self) -> None:
+        items = {operation.item for _, operation in self._script.operations()}
+        with progress("Publishing", len(items)) as report:
+
+            async def publish(item: int) -> None:
+                await self._player.publish(item)
+                report(len(self._player.published))
+
+            await each(sorted(items), publish, REQUESTS_AT_ONCE)
+
+    async def _play(self, origin: float) -> None:
+        player, warmup_s = self._player, self._replay.warmup_s
+        room = asyncio.Semaphore(MAX_UNDER_WAY)
+        with progress("Replaying", warmup_s + self._script.duration_s) as report:
+            async with asyncio.TaskGroup() as requests:
+                for at_s, (_, kind, peer, item) in self._script.operations():
+                    due = origin - warmup_s + at_s
+                    await asyncio.sleep(due - time.monotonic())
+                    if at_s >= warmup_s:
+                        self._start_measuring()
+                    await room.acquire()
+                    self._lag_s = max(self._lag_s, time.monotonic() - due)
+                    job = player.read(peer, item) if kind is Kind.READ else player.update(item)
+                    requests.create_task(job).add_done_callback(lambda _: room.release())
+                    report(at_s)
+
+    def _start_measuring(self) -> None:
+        if not self._player.phases:
+            self._player.recorder.start_measuring()
+            self._player.phases.append(Phase(0.0, "start"))
+
+    async def _disturb(self, origin: float) -> None:
+        """Steps on different peers overlap, so a slow start does not hold up the schedule."""
+        await asyncio.sleep(origin - time.monotonic())
+        self._start_measuring()
+        if self._replay.warmup_s:
+            self._sent_before = await self._disturber.messages_sent()
+        turns = [asyncio.Lock() for _ in self._testbed.members]
+        network = asyncio.Lock()
+
+        async def take(step: Step) -> None:
+            await asyncio.sleep(origin + step.at_s - time.monotonic())
+            cuts = step.action in (Action.CUT, Action.HEAL)
+            async with contextlib.AsyncExitStack() as stack:
+                for turn in [network] if cuts else [turns[peer] for peer in step.peers]:
+                    await stack.enter_async_context(turn)
+                await to_the_end(self._take(step, origin))
+
+        await together(map(take, self._script.steps))
+
+    async def _take(self, step: Step, origin: float) -> None:
+        members = [self._testbed.members[peer] for peer in step.peers]
+        who = members[0].name if len(members) == 1 else f"{len(members)} peers"
+        began = time.monotonic()
+        phase = Phase(began - origin, f"{step.action} {who}")
+        self._player.phases.append(phase)
+        await self._disturber.apply(step.action, members)
+        phase.took_s = time.monotonic() - began
+        if step.action in (Action.PAUSE, Action.CUT):
+            self._bound.silenced(time.monotonic())
+
+    async def _census(self, *, tied: bool) -> tuple[int, int]:
+        """Peers are asked one after another, so a count stands only once the bound has passed."""
+        api, members, prefix = self._testbed.api, self._testbed.members, self._player.prefix
+        deadline = time.monotonic() + (self._bound.bound_s if tied else 0)
+        while True:
+            last = time.monotonic() >= deadline
+            present = self._disturber.present
+            copies, stranded = await trees.count_copies(api, present, members, prefix, tied=tied)
+            if last or not stranded:
+                return copies, stranded
+            await asyncio.sleep(self._bound.bound_s / 4)
+
+    def _summary(self, sent: Counter[str], stranded: int, elapsed_s: float) -> dict[str, Any]:
+        player, workload, peers = self._player, self._script.workload, len(self._testbed.members)
+        named = {kind.title().replace("_", ""): count for kind, count in sorted(sent.items())}
+        traffic = {kind: count for kind, count in named.items() if kind in _READ_KINDS}
+        upkeep = {kind: count for kind, count in named.items() if kind not in _READ_KINDS}
+        messages = sum(traffic.values())
+        return {
+            "workload": workload.name,
+            "seed": self._replay.seed,
+            "items": workload.items,
+            "warmup_s": self._replay.warmup_s,
+            "duration_s": self._script.duration_s,
+            "elapsed_s": elapsed_s,
+            **player.recorder.summary(peers=peers, messages=messages, stranded_copies=stranded),
+            "failures": dict(sorted(player.failures.items())),
+            "failed_updates": dict(sorted((+player.failed_updates).items())),
+            "latency_ms": {name: times.summary() for name, times in player.times.items()},
+            "lag_max_s": self._lag_s,
+            "bound_s": self._bound.bound_s,
+            "oldest_called_fresh_s": self._bound.worst_s,
+            **describe_phases(player.phases),
+            "messages": traffic,
+            "upkeep": upkeep,
+            "upkeep_per_peer_per_s": sum(upkeep.values()) / (peers * elapsed_s),
+            **({"trace": workload.facts} if workload.facts else {}),
+        }
