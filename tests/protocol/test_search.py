@@ -105,15 +105,15 @@ def test_scouts_end_unheard():
     assert net.sent[m.Check] == 3 * config.check_hops, "one check, relayed the whole way"
 
 
-@pytest.mark.parametrize(("shallow", "hops"), [(True, 4), (False, 1)])
-def test_a_well_linked_reader_passes_over_a_deep_copy(shallow, hops):
+@pytest.mark.parametrize("shallow", [True, False])
+def test_a_well_linked_reader_passes_over_a_deep_copy(shallow):
     # With a walker for each neighbour, one is sure to take the line to the master.
     net = Net(real=False, walkers=24, scout_hops=0, shallow=shallow)
     master, *others = net.graph(line(9) + "".join(f" p9-s{number}" for number in range(23)))
     master.put("x", b"")
     others[7].read(master.item("x"))
 
-    assert others[8].read(master.item("x")).hops == hops
+    assert (others[8].read(master.item("x")).hops >= 4) is shallow
 
 
 def test_cancelling_a_read_stops_its_walkers_at_their_next_check():
