@@ -5,6 +5,7 @@ It has no global state and sets no signal handler, so one process can hold many.
 
 import asyncio
 import contextlib
+import dataclasses
 from collections.abc import AsyncGenerator, AsyncIterator, Sequence
 from pathlib import Path
 from typing import Any, Self
@@ -15,7 +16,7 @@ from tidings.errors import BadRequestError, StoppedError, UnreachableError, from
 from tidings.http.server import HttpServer
 from tidings.services import parsing
 from tidings.services.hub import Hub
-from tidings.services.reading import MODES, PIECE_BYTES, deletion
+from tidings.services.reading import MODES, PIECE_BYTES, Download, deletion
 from tidings.services.writing import Terms
 from tidings.settings import Settings
 from tidings.storage import Storage
@@ -134,24 +135,22 @@ class Peer:
         self, item: str, *, mode: models.ReadMode = "any", timeout: float | None = None
     ) -> models.Item:
         """Read `publisher/path` into memory. `timeout` limits the time without progress."""
+        async with self.stream(item, mode=mode, timeout=timeout) as download:
+            body = b"".join([piece async for piece in download])
+        return dataclasses.replace(download.item, body=body)
+
+    @contextlib.asynccontextmanager
+    async def stream(
+        self, item: str, *, mode: models.ReadMode = "any", timeout: float | None = None
+    ) -> AsyncIterator[Download]:
+        """Like `get`, for a body that should not be held in memory."""
         if mode not in MODES:
             raise BadRequestError(f"mode cannot be {mode!r}; use one of {', '.join(MODES)}")
         reader, timeout = self._hub.reader, parsing.timeout(timeout)
         with await reader.read(*parsing.item(item), MODES[mode], timeout) as reading:
-            record, answer = reading.record, reading.answer
-            if record.deleted:
-                raise deletion(record)
-            return models.Item(
-                publisher=record.publisher,
-                path=record.path,
-                version=record.version,
-                etag=record.etag,
-                media_type=record.media_type,
-                body=b"".join([piece async for piece in reading.pieces(0, record.size)]),
-                fresh=answer.fresh,
-                hops=answer.hops,
-                age_s=int(answer.age_s),
-            )
+            if reading.record.deleted:
+                raise deletion(reading.record)
+            yield Download(reading)
 
     async def put(
         self,

@@ -1,7 +1,13 @@
 import aiohttp
 import pytest
+import uvloop
 
 from tests.http.wire import Wire
+
+
+def pytest_asyncio_loop_factories(config, item):
+    """The daemon's loop. The tests of `Peer` run on asyncio's own."""
+    return {"uvloop": uvloop.new_event_loop}
 
 
 @pytest.fixture

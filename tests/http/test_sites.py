@@ -72,9 +72,9 @@ async def test_a_browser_must_ask_and_gets_the_edit(site, alice):
 
 
 async def test_a_site_outlives_its_publisher(site, overlay, alice, bob):
-    await overlay.restart(bob, timeout=0.5)
+    await overlay.restart(bob, timeout=600)  # The redirect must not wait for that.
     await overlay.settle()
-    await eventually(lambda: bob.get("alice/docs/index.html"))
+    await bob.get("alice/docs/index.html")
     await overlay.stop(alice)
     await eventually(lambda: not bob.node.neighbours)
     assert (await site("/docs")).status == 301

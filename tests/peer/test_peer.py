@@ -1,13 +1,15 @@
 import asyncio
+import inspect
 import json
 import logging
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 import structlog.testing
 
-from tidings import Peer, Settings, errors
+from tidings import Client, Peer, Settings, errors
 from tidings.testing import eventually
 
 LOOPBACK = {"listen": "127.0.0.1:0", "http": "127.0.0.1:0"}
@@ -36,10 +38,13 @@ async def test_two_embedded_peers_share_an_item_and_leave_no_task(tmp_path):
 
 async def test_bodies_come_as_bytes_text_or_files(overlay, tmp_path):
     alice, bob = await overlay.start(["alice", "bob"], allow_write=["=*"])
-    (tmp_path / "file").write_bytes(LARGE)
+    (tmp_path / "file").write_bytes(4 * LARGE)
     await bob.put("file", tmp_path / "file", to="alice")
-    await alice.put("bytes", LARGE)
-    assert (await bob.get("alice/bytes")).body == (await alice.get("alice/file")).body == LARGE
+    await alice.put("bytes", 4 * LARGE)
+    assert (await bob.get("alice/bytes")).body == (await alice.get("alice/file")).body == 4 * LARGE
+    async with bob.stream("alice/file") as download:
+        assert (download.size, download.item.version) == (4 * len(LARGE), 1)
+        assert max([len(piece) async for piece in download]) <= 256 * 1024
     with pytest.raises(errors.StorageError, match="absent"):
         await alice.put("file", tmp_path / "absent")
 
@@ -180,3 +185,20 @@ def test_the_daemons_log_is_json_off_a_terminal():
 def test_each_half_loads_without_the_other(name, unwanted):
     loaded = python(f"import sys; from tidings import {name}; print(*sys.modules)").stdout.split()
     assert unwanted.isdisjoint(loaded)
+
+
+def test_the_manuals_example_runs(tmp_path, monkeypatch):
+    manual = (Path(__file__).parents[2] / "docs" / "python.md").read_text()
+    monkeypatch.chdir(tmp_path)
+    ran = python(manual.split("```python")[1].split("```")[0])
+    assert ran.stdout == "Hello 1 True\n"
+
+
+def test_peer_and_client_take_the_same_arguments():
+    def shape(method):
+        return [(p.name, p.kind, p.default) for p in inspect.signature(method).parameters.values()]
+
+    only_peer = {"start", "wait_stopped"}
+    for name, method in inspect.getmembers(Peer, inspect.isfunction):
+        if not name.startswith("_") and name not in only_peer:
+            assert shape(method) == shape(getattr(Client, name)), name

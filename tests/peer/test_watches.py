@@ -66,6 +66,18 @@ async def test_a_slow_watcher_ends_on_each_newest_version_once(overlay, monkeypa
         assert (await anext(watch)).path == "last"
 
 
+@pytest.mark.parametrize("profile", ["paper", "ttl"])
+@pytest.mark.parametrize("watched", ["alice/page", "alice/"])
+async def test_watches_work_under_the_other_profiles(overlay, profile, watched):
+    expiry = {"ttl": 0.3} if profile == "ttl" else {}
+    alice, bob = await overlay.start(["alice", "bob"], profile=profile, **expiry)
+    async with contextlib.aclosing(bob.watch(watched)) as watch:
+        await until_tied(watch)
+        await alice.put("page", "1")
+        change = await anext(event async for event in watch if isinstance(event, Change))
+    assert (change.path, change.version) == ("page", 1)
+
+
 async def test_the_first_cursor_gives_everything(overlay):
     alice = await overlay.add("alice")
     for path in ("a", "b", "a"):

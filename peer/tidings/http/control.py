@@ -63,7 +63,8 @@ async def show_copy(hub: Hub, request: web.BaseRequest, publisher: str, path: st
 
 
 async def list_copies(hub: Hub, request: web.BaseRequest) -> web.Response:
-    after = requests.parameter(request, "after") or ""
+    publisher, slash, path = (requests.parameter(request, "after") or "").partition("/")
+    after = parsing.prefix(publisher) + slash + parsing.prefix(path)
     return json_response(hub.copies(after, requests.limit(request, MAX_PAGE_COPIES)))
 
 

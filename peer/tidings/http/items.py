@@ -23,7 +23,7 @@ async def read_item(
 ) -> web.StreamResponse:
     mode, timeout_s = requests.read_mode(request), requests.timeout_s(request)
     with await hub.reader.read(publisher, path, mode, timeout_s) as reading:
-        return await answers.send(request, reading, answers.API_HEADERS)
+        return await answers.send(request, reading, sandboxed=True)
 
 
 async def put_item(hub: Hub, request: web.BaseRequest, publisher: str, path: str) -> web.Response:

@@ -19,18 +19,25 @@ Json = dict[str, Any]
 _TEXT = {"type": "string"}
 _COUNT = {"type": "integer", "minimum": 0}
 _ANY_BYTES: Json = {"*/*": {"schema": {"type": "string", "format": "binary"}}}
-_PUBLISHER = {"pattern": rf"^{NAME_PATTERN}(?:\.[a-z2-7]{{{FINGERPRINT_CHARS}}})?$"}
-_PATH = {"maxLength": MAX_PATH_BYTES, "pattern": r"^[^\x00-\x1f\x7f-\x9f]*$"}
-_ETAGS = {"pattern": r'^(?:\*|(?:W/)?"[!#-~]*"(?: *, *(?:W/)?"[!#-~]*")*)$'}
+_PUBLISHER = rf"{NAME_PATTERN}(?:\.[a-z2-7]{{{FINGERPRINT_CHARS}}})?"
+_CONTROL = r"\x00-\x1f\x7f-\x9f"
+_SEGMENT = rf"(?:\.{{0,2}}[^./{_CONTROL}]|\.{{3}})[^/{_CONTROL}]*"
+_SEGMENTS = rf"{_SEGMENT}(?:/{_SEGMENT})*"
+_PATH = {"maxLength": MAX_PATH_BYTES, "pattern": f"^{_SEGMENTS}$", "examples": ["blog/hello"]}
+_WATCHED = _PATH | {"pattern": f"^{_SEGMENTS}/?$"}
+_PREFIX = {"pattern": f"^[^{_CONTROL}]*$"}
+_ETAGS = {"examples": ['"1-2cf24dba5fb0a30e"', "*"]}
+_ETAG = r'(W/)?"[!#-~]*"'
+_CONDITION = {"pattern": rf"^([*]|{_ETAG}(, ?{_ETAG})*)$"}
 
 _PARAMETERS: dict[str, tuple[str, str, Json]] = {
-    "publisher": ("path", "A peer id, or a bare name.", _PUBLISHER | {"examples": ["alice"]}),
+    "publisher": ("path", "A peer id, or a bare name.", {"pattern": f"^{_PUBLISHER}$"}),
     "path": ("path", "It may have slashes, but no empty, `.` or `..` segment.", _PATH),
-    "watched": ("path", "A path, or a prefix that ends in a slash.", _PATH),
+    "watched": ("path", "A path, or a prefix that ends in a slash.", _WATCHED),
     "name": ("path", "A bare name.", {"pattern": f"^{NAME_PATTERN}$"}),
     "id": ("path", "The search's id.", {}),
-    "prefix": ("query", "Only paths that start with this.", _PATH),
-    "after": ("query", "The `next` of the page before.", _PATH),
+    "prefix": ("query", "Only paths that start with this.", _PREFIX),
+    "after": ("query", "The `next` of the page before.", _PREFIX),
     "limit": ("query", "The most to return. The peer may return fewer.", _COUNT | {"minimum": 1}),
     "timeout": (
         "query",
@@ -39,7 +46,7 @@ _PARAMETERS: dict[str, tuple[str, str, Json]] = {
     ),
     "initial_state": ("query", "Send a `state` event even if all is well.", {"type": "boolean"}),
     "Cache-Control": ("header", "`no-cache` asks the master; `only-if-cached` asks nobody.", {}),
-    "If-Match": ("header", "Only if the item has one of these ETags.", _ETAGS),
+    "If-Match": ("header", "Only if the item has one of these quoted ETags.", _ETAGS),
     "If-None-Match": ("header", "Only if it has none of these; `*`: if it is absent.", _ETAGS),
     "Range": ("header", "Byte ranges, such as `bytes=0-1023`.", {}),
     "If-Range": ("header", "Heed `Range` only if the item has this ETag.", {}),
@@ -201,7 +208,7 @@ def _operation(route: Route) -> Json:
         "operationId": route.name,
         "summary": route.summary,
         "security": _SECURITY[route.access],
-        "parameters": [_parameter(name) for name in names],
+        "parameters": [_parameter(route, name) for name in names],
         "responses": {str(status): responses[status] for status in sorted(responses)},
     }
     if about.description:
@@ -212,8 +219,10 @@ def _operation(route: Route) -> Json:
     return operation
 
 
-def _parameter(name: str) -> Json:
+def _parameter(route: Route, name: str) -> Json:
     place, description, schema = _PARAMETERS[name]
+    if schema is _ETAGS and route.access is Access.TOKEN:
+        schema = schema | _CONDITION  # A write refuses what a read takes as matching nothing.
     return {
         "name": name,
         "in": place,
@@ -246,4 +255,6 @@ def _schemas() -> Json:
     _, schemas = models_json_schema(
         [(model, "validation") for model in used], ref_template="#/components/schemas/{model}"
     )
-    return dict(schemas["$defs"])
+    definitions: Json = schemas["$defs"]
+    definitions["SearchRequest"]["properties"]["item"]["pattern"] = f"^{_PUBLISHER}/{_SEGMENTS}$"
+    return definitions

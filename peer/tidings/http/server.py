@@ -10,7 +10,7 @@ from urllib.parse import urlsplit
 
 from aiohttp import hdrs, web
 
-from tidings.errors import ForbiddenError, StartError, TidingsError
+from tidings.errors import ForbiddenError, TidingsError
 from tidings.http import routes, sites
 from tidings.http.guard import Guard
 from tidings.http.problems import RefusalError, problem_response
@@ -77,12 +77,7 @@ class HttpServer(web.Server):
         self._open -= 1
 
     async def start(self) -> None:
-        try:
-            sock = await addresses.bind(*self._hub.settings.http)
-        except StartError as error:
-            raise StartError(
-                str(error).replace("links", "HTTP").replace("--listen", "--http")
-            ) from None
+        sock = await addresses.bind(*self._hub.settings.http, purpose="HTTP", flag="--http")
         self._listener = await asyncio.get_running_loop().create_server(
             self, sock=sock, backlog=addresses.BACKLOG
         )

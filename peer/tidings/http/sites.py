@@ -7,7 +7,6 @@ site itself.
 from urllib.parse import quote
 
 from aiohttp import web
-from tidings_protocol.content.reads import Mode
 
 from tidings.errors import BadRequestError, NotCachedError, NotFoundError, UnreachableError
 from tidings.http import answers, requests
@@ -15,6 +14,7 @@ from tidings.http.problems import empty_response
 from tidings.services import parsing
 from tidings.services.hub import Hub
 from tidings.services.reading import Reading
+from tidings_protocol.content.reads import Mode
 
 INDEX_PAGE = "index.html"
 _QUERY_CHARS = "%/?:@!$&'()*+,;=[]"
@@ -33,13 +33,14 @@ async def read_site(hub: Hub, request: web.BaseRequest, publisher: str) -> web.S
             return _redirect(path, request.rel_url.raw_query_string)
         reading = found
     with reading:
-        return await answers.send(request, reading, answers.SITE_HEADERS)
+        return await answers.send(request, reading, sandboxed=False)
 
 
 async def _page_or_folder(hub: Hub, publisher: str, path: str, mode: Mode) -> Reading | None:
     """The item at a path, or None if there is none and the path is a folder."""
+    timeout_s = _patience_s(hub, publisher, path) if mode is Mode.ANY else None
     try:
-        reading = await hub.reader.read(publisher, path, mode)
+        reading = await hub.reader.read(publisher, path, mode, timeout_s)
     except NotFoundError:
         if await _has_index(hub, publisher, path, mode):
             return None
@@ -52,6 +53,16 @@ async def _page_or_folder(hub: Hub, publisher: str, path: str, mode: Mode) -> Re
     if reading.record.deleted and await _has_index(hub, publisher, path, mode):
         return None
     return reading
+
+
+def _patience_s(hub: Hub, publisher: str, path: str) -> float | None:
+    """A folder whose master seems to be away waits about as long as its old index page would."""
+    if "." in path.rpartition("/")[2]:  # Hardly a folder, and most hits are spared the look.
+        return None
+    index = hub.copy(publisher, f"{path}/{INDEX_PAGE}")
+    if index is None or index.attached or index.role != "copy" or index.deleted:
+        return None
+    return 2 * hub.node.config.old_copy_wait_s or None
 
 
 async def _has_index(hub: Hub, publisher: str, folder: str, mode: Mode) -> bool:

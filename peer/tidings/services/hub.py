@@ -56,16 +56,17 @@ class Hub:
         self._started_at = clock.now()
 
     async def start(self) -> None:
-        listen, seeds = self.settings.listen, self.settings.join
-        advertised = self.settings.advertised(listen.port)
-        await self.driver.start(listen, advertised, seeds, self._remembered())
+        settings = self.settings
+        await self.driver.start(
+            settings.listen, settings.advertise, settings.join, self._remembered()
+        )
         self.storage.peers.set_own_addresses(self.driver.addresses)
         self.pins.restore()
 
     async def stop(self) -> None:
         await self.searches.close()
         await self.driver.stop()
-        self._on_stopped()
+        await asyncio.sleep(0)  # The node's last events are handed out.
         await self.pins.close()
 
     async def wait_until(self, condition: Callable[[], bool]) -> None:
@@ -131,7 +132,8 @@ class Hub:
             case Met(endpoint):
                 self.storage.peers.remember(endpoint)
             case Left():
-                self._on_stopped()
+                self.watches.on_stopped()
+                self._changed.set()
             case Reissued(ahead):
                 self.tally.reissued += 1
                 self.log.warning(
@@ -140,10 +142,6 @@ class Hub:
                     path=ahead.path,
                     replaced_version=ahead.version,
                 )
-
-    def _on_stopped(self) -> None:
-        self.watches.on_stopped()
-        self._changed.set()
 
 
 @functools.cache

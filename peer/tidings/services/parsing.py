@@ -1,11 +1,13 @@
-"""What users give as names and limits, checked once for `Peer` and the HTTP API alike."""
+"""What users give as names and limits, checked alike for `Peer`, `Client` and the HTTP API.
+
+`Client` imports this, so it must import nothing of the daemon.
+"""
 
 import re
 from collections.abc import Callable
 
 from tidings.errors import BadRequestError
 from tidings.models import MAX_TIMEOUT_S
-from tidings.services.watches import is_prefix
 from tidings_protocol import names
 from tidings_protocol.questions import MAX_ETAG_CHARS, MAX_ETAGS
 
@@ -35,6 +37,10 @@ def item(text: str) -> tuple[str, str]:
     if not slash:
         raise BadRequestError(f"{text!r:.80} is not an item; use publisher/path")
     return publisher(first), path(rest)
+
+
+def is_prefix(path: str) -> bool:
+    return not path or path.endswith("/")
 
 
 def watched(text: str) -> str:

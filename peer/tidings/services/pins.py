@@ -6,14 +6,13 @@ The saved content lets a restarted peer answer with an old copy while the master
 import asyncio
 import contextlib
 
-from tidings_protocol.content.reads import Mode
-
 from tidings import clock
 from tidings.driver import Driver
 from tidings.errors import NotFoundError, OverloadedError, StorageError
 from tidings.models import Pin
 from tidings.services.names import Names
 from tidings.storage import Storage
+from tidings_protocol.content.reads import Mode
 from tidings_protocol.names import Item, path_of, publisher_of
 from tidings_protocol.records import Content, Record
 
@@ -65,14 +64,20 @@ class Pins:
         item = f"{self._names.known(publisher) or publisher}/{path}"
         if item not in self._saved:
             raise NotFoundError(f"{item!r} is not pinned at this peer")
+        content = self._content(item)
         self._release(item)
-        await asyncio.shield(self._table.remove(item))
+        try:
+            await asyncio.shield(self._table.remove(item))
+        except StorageError:
+            if item not in self._saved:
+                self._hold(item, content)
+            raise
 
     def all(self) -> list[Pin]:
         return [self._describe(item) for item in sorted(self._saved)]
 
     def on_changed(self, item: Item) -> None:
-        if item in self._saved:
+        if self._is_saved_here(item):
             self._changed.add(item)
             if self._saver is None or self._saver.done():
                 self._saver = asyncio.create_task(self._save_changes())
@@ -81,12 +86,19 @@ class Pins:
         # One round at a time, so that updates which outrun the disk replace each other.
         while self._changed:
             items, self._changed = self._changed, set()
-            # The store has logged a failure, and the item's next change tries again.
-            with contextlib.suppress(StorageError):
-                await asyncio.gather(*map(self._save, items))
+            await asyncio.gather(*map(self._try_to_save, items))
+
+    async def _try_to_save(self, item: Item) -> None:
+        # The store has logged a failure, and the item's next change tries again.
+        with contextlib.suppress(StorageError):
+            await self._save(item)
+
+    def _is_saved_here(self, item: Item) -> bool:
+        """This peer's own items are on its disk already."""
+        return item in self._saved and publisher_of(item) != self._node.id
 
     async def _save(self, item: Item) -> None:
-        if item not in self._saved or publisher_of(item) == self._node.id:
+        if not self._is_saved_here(item):
             return
         content = self._content(item)
         if content is not None and content.record != self._saved[item]:

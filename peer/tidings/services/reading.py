@@ -56,6 +56,30 @@ class Reading:
             yield piece
 
 
+class Download:
+    """An item whose body is still to come. Iterate over it for the pieces."""
+
+    def __init__(self, reading: Reading) -> None:
+        record, answer = reading.record, reading.answer
+        self._reading = reading
+        self.size = record.size
+        self.item = models.Item(
+            publisher=record.publisher,
+            path=record.path,
+            version=record.version,
+            etag=record.etag,
+            media_type=record.media_type,
+            body=b"",
+            fresh=answer.fresh,
+            hops=answer.hops,
+            age_s=int(answer.age_s),
+        )
+        """Everything but the body."""
+
+    def __aiter__(self) -> AsyncIterator[bytes]:
+        return self._reading.pieces(0, self.size)
+
+
 def deletion(record: Record) -> DeletedError:
     return DeletedError(f"{record.item!r} was deleted in version {record.version}")
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from tidings import clock, models
 from tidings.driver import Driver
-from tidings.errors import NotFoundError, OverloadedError, TidingsError, from_failure
+from tidings.errors import NotFoundError, OverloadedError, TidingsError
 from tidings.services import describe
 from tidings.services.names import Names
 from tidings.services.reading import deletion
@@ -80,12 +80,13 @@ class Searches:
     async def _walk(self, search: _Search, mode: Mode, timeout_s: float | None) -> models.Search:
         offline = mode is Mode.CACHED
         search.publisher = await self._names.resolve(search.publisher, timeout_s, offline=offline)
-        request = self._driver.read(f"{search.publisher}/{search.path}", mode, timeout_s)
+        item = f"{search.publisher}/{search.path}"
+        request = self._driver.read(item, mode, timeout_s)
         search.request = request.number
         answer = await request
         self._driver.release(answer)
         if isinstance(answer, Failure):
-            raise from_failure(answer)
+            raise describe.error(f"find {item!r}", answer)
         record = answer.content.record
         if record.deleted:
             raise deletion(record)

@@ -19,7 +19,7 @@ from tidings import clock
 from tidings.driver import Driver
 from tidings.errors import BadRequestError, OverloadedError, StoppedError
 from tidings.models import Change, WatchState
-from tidings.services import describe
+from tidings.services import describe, parsing
 from tidings_protocol.events import FeedChanged
 from tidings_protocol.fields import MAX_COUNT
 from tidings_protocol.names import Item, PeerId, feed_of
@@ -227,7 +227,7 @@ class Watches:
     def open(self, publisher: PeerId, path: str, cursor: str | None) -> Iterator[Watch]:
         if self._count >= MAX_WATCHES:
             raise OverloadedError(f"{MAX_WATCHES} watches are open; watch a prefix, or close some")
-        node, prefix = self._driver.node, is_prefix(path)
+        node, prefix = self._driver.node, parsing.is_prefix(path)
         watch = (_PrefixWatch if prefix else _ItemWatch)(self._driver, publisher, path, cursor)
         item = feed_of(publisher) if prefix else f"{publisher}/{path}"
         self._by_item.setdefault(item, set()).add(watch)
@@ -260,10 +260,6 @@ class Watches:
     def on_stopped(self) -> None:
         for item in self._by_item:
             self.on_changed(item)
-
-
-def is_prefix(path: str) -> bool:
-    return not path or path.endswith("/")
 
 
 def _format_cursor(cursor: Cursor) -> str:
