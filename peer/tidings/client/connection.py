@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import os
 import random
+import weakref
 from collections.abc import AsyncIterator, Mapping
 from dataclasses import dataclass, field
 from typing import TypeVar
@@ -61,9 +62,13 @@ class Connection:
         self._reached = False
         # Watches have a session of their own, so that they cannot use up the other's connections.
         self._sessions: dict[bool, aiohttp.ClientSession] = {}
+        self._open: weakref.WeakSet[aiohttp.ClientResponse] = weakref.WeakSet()
 
     async def close(self) -> None:
         self.closed = True
+        # Closing a session does not wake whoever waits for more of a body.
+        for response in self._open:
+            response.close()
         while self._sessions:
             await self._sessions.popitem()[1].close()
 
@@ -106,6 +111,7 @@ class Connection:
         try:
             async with await self._begin(request) as response:
                 self._reached = True
+                self._open.add(response)
                 if response.status >= 300:
                     raise await self._refusal(response)
                 yield response

@@ -146,5 +146,5 @@ async def _for_each(paths: Iterable[str], do: Callable[[str], Awaitable[None]]) 
         async with asyncio.TaskGroup() as tasks:
             for _ in range(WORKERS):
                 tasks.create_task(work_through(queue))
-    except* errors.TidingsError as group:
+    except ExceptionGroup as group:
         raise group.exceptions[0] from None

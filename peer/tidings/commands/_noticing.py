@@ -24,9 +24,15 @@ async def ticks(folder: Path) -> AsyncGenerator[bool]:
     """
     while True:
         if (identity := _identity(folder)) is not None:
-            async with contextlib.aclosing(_watch(folder, identity)) as changes:
-                async for changed in changes:
-                    yield changed
+            try:
+                async with contextlib.aclosing(_watch(folder, identity)) as changes:
+                    async for changed in changes:
+                        yield changed
+            except (OSError, UnicodeError) as error:
+                raise TidingsError(
+                    f"cannot watch {folder}: {error}; set WATCHFILES_FORCE_POLLING=true, "
+                    "or raise fs.inotify.max_user_watches"
+                ) from None
         await asyncio.sleep(TICK_S)
 
 
@@ -34,7 +40,7 @@ async def _watch(folder: Path, identity: tuple[int, int]) -> AsyncGenerator[bool
     root = await asyncio.to_thread(os.path.realpath, folder)
     batches = watchfiles.awatch(
         root,
-        watch_filter=lambda _, path: "/." not in path.removeprefix(root),
+        watch_filter=None,
         step=QUIET_MS,
         rust_timeout=int(TICK_S * 1000),
         yield_on_timeout=True,
@@ -46,15 +52,10 @@ async def _watch(folder: Path, identity: tuple[int, int]) -> AsyncGenerator[bool
             async for batch in batches:
                 if (watchfiles.Change.deleted, root) in batch or _identity(folder) != identity:
                     return
-                yield first or bool(batch)
+                yield first or any("/." not in path.removeprefix(root) for _, path in batch)
                 first = False
-    except (FileNotFoundError, WatchfilesRustInternalError):
-        return  # The folder went away, or an event had a name that is not UTF-8.
-    except (OSError, UnicodeError) as error:
-        raise TidingsError(
-            f"cannot watch {folder}: {error}; set WATCHFILES_FORCE_POLLING=true, "
-            "or raise fs.inotify.max_user_watches"
-        ) from None
+    except* (FileNotFoundError, WatchfilesRustInternalError):
+        pass  # The folder went away, or an event had a name that is not UTF-8.
 
 
 def _identity(folder: Path) -> tuple[int, int] | None:

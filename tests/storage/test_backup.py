@@ -1,0 +1,144 @@
+import asyncio
+import gzip
+import io
+import random
+
+import pytest
+
+from tests.storage.samples import PUBLISHER, DiskRig, large
+from tidings.errors import StartError, StorageError
+from tidings.files import BACKUP_MAGIC
+from tidings.storage.archive import ArchiveWriter, Kind
+from tidings.storage.backup import back_up, write_backup
+from tidings.storage.folder import DataFolder
+from tidings.storage.restore import restore
+from tidings_protocol.fields import Endpoint
+
+BODIES = {"small": b"text", "empty": b"", "big": large(1), "same": large(1), "gone": None}
+
+
+@pytest.fixture
+async def backup(disk, tmp_path):
+    for path, body in BODIES.items():
+        await disk.put(path, body, key=path)
+    await disk.storage.peers.set_own_addresses(["old-host:7400"])
+    assert back_up(disk.folder, tmp_path / "backup") == (disk.storage.keys.id, 4)
+    return (tmp_path / "backup").read_bytes()
+
+
+def restored(data, path, **options):
+    return restore(DataFolder(path), io.BytesIO(data), "FILE", **options)
+
+
+async def test_a_running_peer_is_restored_whole(disk, backup, tmp_path):
+    at_backup = disk.store.cursor()
+    await disk.put("later", b"x")
+    assert restored(backup, tmp_path / "new") == (disk.storage.keys.id, 4, None)
+    async with DiskRig(tmp_path / "new") as new:
+        assert (new.storage.keys.id, new.storage.secret) == (
+            disk.storage.keys.id,
+            disk.storage.secret,
+        )
+        for path, body in BODIES.items():
+            assert new.store.load(path) == disk.store.load(path)
+            assert new.body(path) == (body or b"")
+            assert new.store.receipt(PUBLISHER, path) == disk.store.receipt(PUBLISHER, path)
+        assert new.storage.peers.own_addresses() == ("old-host:7400",)
+        assert new.store.knows(at_backup)
+        assert not new.store.knows(disk.store.cursor())
+    assert (tmp_path / "backup").stat().st_mode & 0o077 == 0
+    assert len(backup) < 1.1 * len(large(1))
+
+
+async def test_a_body_that_is_replaced_during_the_backup_comes_in_its_new_version(disk, tmp_path):
+    await disk.put("first", b"the cue")
+    await disk.put("big", large(1))
+    loop = asyncio.get_running_loop()
+
+    class Interrupted(io.BytesIO):
+        def write(self, data):
+            if b"the cue" in data:
+                asyncio.run_coroutine_threadsafe(disk.put("big", large(2)), loop).result()
+            return super().write(data)
+
+    file = Interrupted()
+    await asyncio.to_thread(write_backup, disk.folder, file)
+    restored(file.getvalue(), tmp_path / "new")
+    async with DiskRig(tmp_path / "new") as new:
+        assert new.body("big") == large(2)
+
+
+@pytest.mark.parametrize("harm", [lambda path: path.unlink(), lambda path: path.write_text("rot")])
+async def test_a_damaged_body_fails_the_backup_and_spares_the_last(disk, backup, tmp_path, harm):
+    harm(next((disk.folder.store / "kept").iterdir()))
+    with pytest.raises(StorageError, match="body of 'big' is damaged or missing"):
+        back_up(disk.folder, tmp_path / "backup")
+    assert (tmp_path / "backup").read_bytes() == backup
+    assert {path.name for path in tmp_path.iterdir()} == {"backup", "data"}
+
+
+async def test_a_backup_never_overwrites_the_peer_nor_invents_one(disk, tmp_path):
+    with pytest.raises(StorageError, match="peer's own files"):
+        back_up(disk.folder, disk.folder.store / "tidings.db")
+    with pytest.raises(StorageError, match="holds no peer"):
+        back_up(DataFolder(tmp_path / "nothing"), tmp_path / "backup")
+
+
+async def test_any_changed_or_missing_byte_is_noticed(backup, tmp_path):
+    chance = random.Random(1)
+    places = [*chance.sample(range(900), 20), *chance.sample(range(-900, 0), 20), 30_000, -1]
+    for place in places:
+        changed = bytearray(backup)
+        changed[place] ^= 1 << chance.randrange(8)
+        for data in (changed, backup[:place]):
+            with pytest.raises(StorageError, match=r"^FILE (is|has) "):
+                restored(data, tmp_path / "new")
+    assert {path.name for path in (tmp_path / "new").glob("*")} <= {"lock"}
+
+
+async def test_what_is_no_backup_is_refused_with_the_cause(backup, tmp_path):
+    misshapen = io.BytesIO()
+    ArchiveWriter(misshapen).frame(Kind.IDENTITY, ["alice", b"short"], None)
+    for data, cause in [
+        (b"", "is empty"),
+        (b"name = 'alice'", "is not a backup"),
+        (gzip.compress(backup), "is compressed"),
+        (BACKUP_MAGIC + (2).to_bytes(4), "format 2.*upgrade"),
+        (backup + b"\n", "goes on after its end"),
+        (misshapen.getvalue(), "wrong shape"),
+    ]:
+        with pytest.raises(StorageError, match=cause):
+            restored(data, tmp_path / "new")
+
+
+async def test_a_restore_sets_the_newer_state_aside_and_keeps_pins_and_peers(disk, backup):
+    await disk.put("small", b"newer")
+    await disk.storage.pins.save(f"{PUBLISHER}/pinned", None)
+    await disk.storage.peers.remember(Endpoint(PUBLISHER, ("host:1",)))
+    with pytest.raises(StartError, match="in use"):
+        restored(backup, disk.folder.path)
+    await disk.storage.close()
+    aside = restored(backup, disk.folder.path).set_aside
+    await disk.reopen()
+    assert disk.body("small") == b"text"
+    assert list(disk.storage.pins.all()) == [(f"{PUBLISHER}/pinned", None)]
+    assert disk.storage.peers.all() == [Endpoint(PUBLISHER, ("host:1",))]
+    async with DiskRig(aside) as former:
+        assert former.body("small") == b"newer"
+
+
+async def test_another_peers_items_are_set_aside_only_by_force(backup, tmp_path):
+    async with DiskRig(tmp_path / "bob", name="bob") as bob:
+        await bob.put("page", b"bob's")
+    with pytest.raises(StorageError, match=r"holds the items of bob\..*--force"):
+        restored(backup, bob.folder.path)
+    async with DiskRig(restored(backup, bob.folder.path, force=True).set_aside) as former:
+        assert (former.body("page"), former.storage.secret) == (b"bob's", bob.storage.secret)
+
+
+async def test_a_damaged_store_can_be_restored_over(disk, backup):
+    await disk.storage.close()
+    (disk.folder.store / "tidings.db").write_bytes(b"rubbish" * 1000)
+    assert restored(backup, disk.folder.path).set_aside.is_dir()
+    await disk.reopen()
+    assert disk.body("big") == large(1)

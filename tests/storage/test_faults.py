@@ -1,0 +1,100 @@
+"""A real master that is killed, or whose disk fills."""
+
+import asyncio
+import itertools
+import os
+import resource
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests.commands.processes import isolate, serving
+from tests.storage.samples import large
+from tidings import Client, Peer
+from tidings.errors import ConnectError, DiskFullError, UncertainWriteError
+from tidings.testing import eventually
+
+WRITERS = 8
+
+
+@pytest.fixture(autouse=True)
+def _isolated(monkeypatch, tmp_path):
+    isolate(monkeypatch, tmp_path)
+
+
+def body_of(writer, version):
+    return large(f"{writer} {version}", 100_000 if (writer + version) % 3 == 0 else 100)
+
+
+async def write_until_cut_off(client, writer, acknowledged):
+    """Each write has a key, so the one that a kill left in doubt is repeated, and counts once."""
+    for version in itertools.count(acknowledged[writer] + 1):
+        try:
+            written = await client.put(
+                f"page{writer}", body_of(writer, version), idempotency_key=f"{writer} {version}"
+            )
+        except (ConnectError, UncertainWriteError):
+            return
+        assert written.version == version
+        acknowledged[writer] = version
+
+
+async def check_nothing_is_lost(reader, acknowledged):
+    for writer, version in enumerate(acknowledged):
+        item = await reader.get(f"m/page{writer}")
+        assert item.version in (version, version + 1)
+        assert item.body == body_of(writer, item.version)
+
+
+async def test_no_acknowledged_write_is_lost_when_the_master_is_killed(tmp_path):
+    folder, acknowledged = tmp_path / "data", [0] * WRITERS
+    for goal in (5, 15, 25):
+        async with (
+            serving(folder, "--name", "m") as (process, peer),
+            Client(peer.url, peer.token, retries=0) as client,
+            asyncio.TaskGroup() as tasks,
+        ):
+            if any(acknowledged):
+                await check_nothing_is_lost(client, acknowledged)
+            goal += max(acknowledged)
+            for writer in range(WRITERS):
+                tasks.create_task(write_until_cut_off(client, writer, acknowledged))
+            await eventually(lambda goal=goal: min(acknowledged) >= goal)
+            process.kill()
+            await process.wait()
+    async with Peer(data_dir=folder, listen="127.0.0.1:0", http="127.0.0.1:0") as peer:
+        await check_nothing_is_lost(peer, acknowledged)
+        named = {info.sha256 async for info in peer.list() if info.size > 100}
+    assert {path.name for path in folder.glob("store/*/*")} == named
+
+
+def test_a_full_disk_leaves_the_old_version_and_works_again_once_there_is_room(tmp_path):
+    mounted = ["unshare", "-rm", "sh", "-c", 'mount -t tmpfs -o size=4m none "$0" && exec "$@"']
+    probe = subprocess.run(["env", *mounted, tmp_path, "true"], capture_output=True, text=True)
+    if probe.returncode and os.environ.get("CI") != "true":
+        pytest.skip(f"cannot mount a small file system: {probe.stderr}")
+    script = [sys.executable, "-m", "tests.storage.full_disk", tmp_path]
+    done = subprocess.run(
+        [*mounted, tmp_path, *script], cwd=Path(__file__).parents[2], capture_output=True, text=True
+    )
+    expected = ["small 507 True", "big 507 True", "small 2 True", "big 2 True"]
+    assert done.stdout.splitlines() == expected, done.stderr
+
+
+@pytest.mark.skipif(not hasattr(resource, "prlimit"), reason="only Linux has prlimit")
+async def test_a_quota_counts_as_a_full_disk(tmp_path):
+    async with (
+        serving(tmp_path / "data", "--name", "m") as (process, peer),
+        Client(peer.url, peer.token) as client,
+    ):
+        await client.put("page", "old")
+        limits = resource.prlimit(process.pid, resource.RLIMIT_FSIZE)
+        resource.prlimit(process.pid, resource.RLIMIT_FSIZE, (4096, limits[1]))
+        for body in (b"small", large(1)):
+            with pytest.raises(DiskFullError, match="free some space"):
+                await client.put("page", body)
+        assert (await client.get("m/page")).body == b"old"
+        resource.prlimit(process.pid, resource.RLIMIT_FSIZE, limits)
+        assert (await client.put("page", large(1))).version == 2
