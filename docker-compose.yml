@@ -25,8 +25,13 @@ x-settings: &settings
   TIDINGS_DATA_CACHE_ITEMS:
   TIDINGS_PATH_CACHE_ITEMS:
 
+x-shared: &shared
+  - credentials:/run/tidings:ro
+  # A copy of the image's /usr, so that it is in memory once, whatever the storage driver.
+  - {type: volume, source: code, target: /usr, read_only: true, volume: {nocopy: true}}
+
 services:
-  # Checks that the host can hold the peers, and makes their secret and token.
+  # Checks that the host can hold the peers, makes their secret and token, and fills `code`.
   check:
     <<: *confined
     build:
@@ -36,17 +41,9 @@ services:
         BASE: ${BASE:-python:3.11-slim}
     # The size of the ARP table can be read only from the host's own network.
     network_mode: host
-    environment:
-      PEERS: ${PEERS:-200}
-      DEGREE: ${TIDINGS_DEGREE:-32}
-    entrypoint: [sh, -ec]
-    command:
-      - |
-        tidings-lab doctor --for-compose --peers "$$PEERS" --degree "$$DEGREE"
-        umask 077
-        cd /run/tidings
-        for file in secret token; do [ -s $$file ] || tidings secret > $$file; done
-    volumes: ["credentials:/run/tidings"]
+    entrypoint: [python, -m, tidings_lab.testbed.compose_check]
+    command: ["--peers=${PEERS:-200}", "--degree=${TIDINGS_DEGREE:-32}"]
+    volumes: ["credentials:/run/tidings", "code:/shared"]
     healthcheck:
       disable: true
 
@@ -58,7 +55,7 @@ services:
       # Requests to a published port come from another address, and a browser has no token.
       TIDINGS_PUBLIC_READS: "true"
     ports: ["127.0.0.1:${ENTRY_PORT:-7480}:7480"]
-    volumes: ["credentials:/run/tidings:ro"]
+    volumes: *shared
     depends_on:
       check:
         condition: service_completed_successfully
@@ -72,7 +69,7 @@ services:
     environment:
       <<: *settings
       TIDINGS_JOIN: entry:7400
-    volumes: ["credentials:/run/tidings:ro"]
+    volumes: *shared
     depends_on:
       check:
         condition: service_completed_successfully
@@ -83,4 +80,5 @@ services:
       interval: ${HEALTH_INTERVAL:-2m}
 
 volumes:
+  code:
   credentials:

@@ -9,8 +9,8 @@ RUN python -m compileall -q -j 0 -x '/(site-packages|dist-packages|tests?|lib2to
       "$(python -c 'import sysconfig; print(sysconfig.get_path("stdlib"))')" \
  && echo 'tidings:x:10001:10001::/data:/bin/false' >> /etc/passwd \
  && echo 'tidings:x:10001:' >> /etc/group \
- && mkdir -p /data /run/tidings \
- && chown 10001:10001 /data /run/tidings
+ && mkdir -p /data /run/tidings /shared \
+ && chown 10001:10001 /data /run/tidings /shared
 ENV TIDINGS_DATA_DIR=/data TIDINGS_HTTP=0.0.0.0:7480
 VOLUME /data
 EXPOSE 7400 7480
@@ -23,5 +23,6 @@ CMD ["serve"]
 # The context is the source tree, or the wheel that `tidings-lab image` makes of itself.
 COPY . /usr/src/tidings
 RUN cd /usr/src/tidings \
- && python -m pip install --no-cache-dir --compile --root-user-action=ignore "$(ls ./*.whl 2>/dev/null || echo .)"
+ && python -m pip install --no-cache-dir --compile --root-user-action=ignore "$(ls ./*.whl 2>/dev/null || echo .)" \
+ && cat /proc/sys/kernel/random/uuid > /usr/build-id
 USER 10001:10001

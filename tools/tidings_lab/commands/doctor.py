@@ -15,25 +15,21 @@ from tidings_protocol.config import Config
 @click.option("--peers", type=click.IntRange(1, MAX_PEERS), default=200)
 @click.option("--degree", type=click.IntRange(2, MAX_PEERS), default=Config().degree)
 @click.option("--docker/--processes", "containers", default=True, help="How the peers will run.")
-@click.option("--for-compose", is_flag=True, hidden=True)
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
-def command(peers: int, degree: int, containers: bool, for_compose: bool, as_json: bool) -> None:
+def command(peers: int, degree: int, containers: bool, as_json: bool) -> None:
     """Say whether this host can run so many peers, and what to change if not.
 
     It changes nothing itself. The exit status is 1 if a check fails.
     """
-    # Compose has an entry peer too, and runs this in a container, at every `up`.
-    peers += for_compose
-    findings = examine(read_host(), peers, degree, containers=containers, may_be_up=for_compose)
-    if containers and not for_compose:
+    findings = examine(read_host(), peers, degree, containers=containers)
+    if containers:
         findings.append(tasks.run(_engine()))
     if as_json:
         fit = all(finding.verdict != "fail" for finding in findings)
         checks = [finding._asdict() for finding in findings]
         click.echo(json.dumps({"peers": peers, "ok": fit, "checks": checks}))
     else:
-        for subject, verdict, detail in findings:
-            click.echo(f"{verdict:<7}  {subject:<11}  {detail}")
+        click.echo("\n".join(map(str, findings)))
     require_fit(findings)
 
 

@@ -11,6 +11,7 @@ import click
 from tidings.settings import Settings
 from tidings.values import parse_size
 from tidings_lab.commands._testbed import Choice, name_option, peer_options, say
+from tidings_lab.errors import SettingsError
 from tidings_lab.reports import prepare_report, write_report
 from tidings_lab.testbed import lifecycle, results, tasks
 from tidings_lab.testbed.faults import CHURN_AWAY_S, parse_fault
@@ -102,7 +103,10 @@ def command(
     """
     new = choice.state(f"run-{secrets.token_hex(3)}")
     state = new or lifecycle.require_up(name)
-    bound_s = bound_s or Settings(**state.settings).protocol_config().lease_s + DELIVERY_S
+    config = Settings(**state.settings).protocol_config()
+    if options["item_bytes"] > config.max_item_bytes:
+        raise SettingsError("--item-size is more than the peers take: raise --set max-item-size")
+    bound_s = bound_s or config.lease_s + DELIVERY_S
     replay = Replay(faults=[*map(parse_fault, faults)], bound_s=bound_s, **options)
     # Compose's peers cannot be counted until they have been found.
     script = _script(replay, state) if state.members else None

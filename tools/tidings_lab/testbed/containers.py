@@ -51,7 +51,8 @@ class Containers(Backend):
     def __init__(self, state: State) -> None:
         super().__init__(state)
         self._label = f"{LABEL}={state.mark}"
-        self._network = f"tidings-{state.name}-{state.mark}"
+        self._stem = f"tidings-{state.name}-{state.mark}"
+        """The name of the network and the volume, and the start of each container's."""
         self._steady = asyncio.Lock()
         """A cut needs the namespaces that it has looked up to be there still."""
         self._cut_off: set[str] = set()
@@ -59,9 +60,10 @@ class Containers(Backend):
         """For each member, the addresses that it cannot reach."""
 
     async def create(self, on_started: Callable[[], None]) -> None:
-        await docker("network", "create", "--label", self._label, self._network)
+        await docker("network", "create", "--label", self._label, self._stem)
+        await docker("volume", "create", "--label", self._label, self._stem)
         gateway = "{{range .IPAM.Config}}{{.Gateway}} {{end}}"
-        gateways = await docker("network", "inspect", "--format", gateway, self._network)
+        gateways = await docker("network", "inspect", "--format", gateway, self._stem)
         direct = any(map(_is_own_address, gateways.split()))
 
         async def start(member: Member) -> None:
@@ -77,8 +79,9 @@ class Containers(Backend):
         containers = await labelled("container", self._label)
         for start in range(0, len(containers), REMOVALS_AT_ONCE):
             await docker("rm", "--force", "--volumes", *containers[start:][:REMOVALS_AT_ONCE])
-        for network in await labelled("network", self._label):
-            await docker("network", "rm", network)
+        for kind in ("network", "volume"):
+            for name in await labelled(kind, self._label):
+                await docker(kind, "rm", name)
 
     async def apply(self, action: Action, members: Members) -> None:
         async with self._steady:
@@ -119,9 +122,11 @@ class Containers(Backend):
         first = self.state.members[0]
         # As with processes, reads from this host need no token.
         variables = {"TIDINGS_PUBLIC_READS": "true", **peer_variables(self.state)}
-        options = ["--name", f"{self._network}-{member.name}", "--label", self._label]
-        options += ["--network", self._network, "--network-alias", member.name]
+        options = ["--name", f"{self._stem}-{member.name}", "--label", self._label]
+        options += ["--network", self._stem, "--network-alias", member.name]
         options += [*CONFINED, "--tmpfs=/tmp", "--no-healthcheck", "--pull=never"]
+        # The first container fills this from the image; `compose_check` says why it is shared.
+        options += [f"--volume={self._stem}:/usr:ro"]
         options += [f"--env={name}" for name in variables]
         options += [] if direct else ["--publish", f"127.0.0.1::{HTTP_PORT}"]
         command = ["serve", "--name", member.name]

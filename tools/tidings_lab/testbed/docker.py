@@ -25,7 +25,7 @@ async def inspect(containers: Sequence[str]) -> list[dict[str, Any]]:
 
 
 async def labelled(kind: str, label: str) -> list[str]:
-    """The ids of the containers, stopped ones too, or of the networks with this label."""
+    """The containers, stopped ones too, networks or volumes that have this label."""
     everything = ["--all"] if kind == "container" else []
     return (await docker(kind, "ls", "--quiet", *everything, "--filter", f"label={label}")).split()
 

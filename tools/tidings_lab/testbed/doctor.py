@@ -21,8 +21,8 @@ WANTED_OPEN_FILES = 65_536
 BRIDGE_PORTS = 1023
 """Linux numbers a bridge's ports with ten bits, and does not use 0."""
 PROCESS_BYTES = 50 * 2**20
-CONTAINER_BYTES = 85 * 2**20
-"""With its shim and its share of the kernel, under a storage driver that shares no page cache."""
+CONTAINER_BYTES = 60 * 2**20
+"""With its shim and its share of the kernel."""
 ARP_ENTRIES_PER_LINK = 2
 """Beside its neighbours, a peer has entries for those that it met while the overlay formed."""
 FILES_BESIDE_LINKS = 64
@@ -36,6 +36,9 @@ class Finding(NamedTuple):
     subject: str
     verdict: Literal["ok", "warning", "fail"]
     detail: str
+
+    def __str__(self) -> str:
+        return f"{self.verdict:<7}  {self.subject:<11}  {self.detail}"
 
 
 @dataclass(frozen=True)

@@ -28,12 +28,12 @@ _PACKAGES = ("tidings_protocol", "tidings", "tidings_lab")
 Say = Callable[[str], None]
 
 
-def ensure_image(tag: str, base: str, say: Say, stand_in_tag: str = stand_in.TAG) -> None:
+def ensure_image(tag: str, base: str, say: Say) -> None:
     """Build `tag` unless it is up to date. If `base` cannot be had, the stand-in is used."""
     _docker("version")
-    if base == STAND_IN or not _is_available(base, stand_in_tag, say):
-        base = stand_in_tag
-        ensure_stand_in(base, say)
+    if base == STAND_IN or not _is_available(base, say):
+        base = stand_in.TAG
+        _ensure_stand_in(base, say)
     recipe = resources.files(__package__).joinpath("Dockerfile").read_bytes()
     files = dict(_wheel_files())
     digest = _digest(recipe, str(_describe(base, ".Id")), *files, *files.values())
@@ -52,7 +52,7 @@ def ensure_image(tag: str, base: str, say: Say, stand_in_tag: str = stand_in.TAG
         _attempt("image", "rm", before)  # Docker refuses while a container uses it.
 
 
-def ensure_stand_in(tag: str, say: Say) -> None:
+def _ensure_stand_in(tag: str, say: Say) -> None:
     digest = _digest(*stand_in.ingredients())
     if _digest_of(tag) == digest:
         return
@@ -63,10 +63,10 @@ def ensure_stand_in(tag: str, say: Say) -> None:
         _docker("import", *(f"--change={change}" for change in changes), str(archive), tag)
 
 
-def _is_available(base: str, stand_in_tag: str, say: Say) -> bool:
+def _is_available(base: str, say: Say) -> bool:
     if _describe(base, ".Id"):
         return True
-    if base == PUBLIC_BASE and _describe(stand_in_tag, ".Id"):
+    if base == PUBLIC_BASE and _describe(stand_in.TAG, ".Id"):
         return False  # This host has been through it before, and a pull can take long to fail.
     say(f"Pulling {base}.")
     if _attempt("pull", "--quiet", base, timeout_s=PULL_TIMEOUT_S) is None:

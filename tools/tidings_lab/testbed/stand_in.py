@@ -21,11 +21,12 @@ from tidings_lab.errors import LabError
 
 TAG = "tidings-stand-in:local"
 CHANGES = (
-    f"ENV PATH=/usr/local/bin:{sys.base_prefix}/bin:/bin LANG=C.UTF-8",
+    "ENV PATH=/usr/local/bin:/usr/bin LD_LIBRARY_PATH=/usr/local/lib LANG=C.UTF-8",
     "ENV PIP_NO_INDEX=1 PIP_FIND_LINKS=/wheels",
 )
 
-_TOOLS = ("bash", "cat", "chown", "env", "id", "ls", "mkdir", "mv", "rm", "sleep", "uname")
+_TOOLS = ("bash", "cat", "chown", "env", "id", "ls", "mkdir", "rm", "sleep", "uname")
+_MERGED = ("bin", "lib", "lib64")
 _BUILD_REQUIREMENTS = ("pip", "hatchling")
 # Wheels may count on these, and the C library loads some of them only when it needs them.
 _SYSTEM_LIBRARIES = (
@@ -62,7 +63,9 @@ def write_archive(folder: Path) -> Path:
     files |= _without_debug_symbols(files, folder / "stripped")
     files |= tools | {f"/wheels/{wheel.name}": wheel for wheel in wheels}
     files |= _unpacked_pip(wheels, python, folder / "pip")
-    links = {"/bin/sh": "bash", "/usr/local/bin/python": str(python)}
+    files = {_under_usr(name): file for name, file in files.items()}
+    links = {f"/{name}": f"usr/{name}" for name in _MERGED}
+    links |= {"/usr/bin/sh": "bash", "/usr/local/bin/python": _under_usr(str(python))}
 
     path = folder / "root.tar"
     with tarfile.open(path, "w", dereference=True) as archive:
@@ -84,6 +87,15 @@ def write_archive(folder: Path) -> Path:
             entry.linkname = target
             archive.addfile(entry)
     return path
+
+
+def _under_usr(name: str) -> str:
+    """Where the public base would have this file."""
+    path, prefix = Path(name), Path(sys.base_prefix)
+    for home in {prefix, prefix.resolve()} - {Path("/usr")}:
+        if path.is_relative_to(home):
+            return str("/usr/local" / path.relative_to(home))
+    return f"/usr{name}" if path.parts[1] in _MERGED else name
 
 
 def _entry(name: str, kind: bytes, mode: int) -> tarfile.TarInfo:
