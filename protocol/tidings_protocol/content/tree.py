@@ -247,6 +247,10 @@ class Tree:
             self._weigh_offer(entry, link, reply)
         else:
             self._weigh_offer_as_in_paper(entry, link, reply)
+        # The floor keeps this peer's own readers waiting until its parent has caught up.
+        floor = self._floors.get(entry.item)
+        if floor is not None and entry.parent is not None and not entry.record.covers(floor):
+            self._send(entry.parent, Ahead(floor))
         if self._config.ttl_s is not None and entry.record == record:
             entry.known_at = max(entry.known_at, self._context.now - max(0.0, reply.age_s))
         return entry
@@ -257,10 +261,6 @@ class Tree:
             self._floors.raise_to(entry.record)
         self._set_parent(entry, link, reply.depth + 1, reply.grant)
         self._take(entry, reply.content, as_copy=True)
-        # The floor keeps this peer's own readers waiting until its parent has caught up.
-        floor = self._floors.get(entry.item)
-        if floor is not None and not record.covers(floor):
-            self._send(link.peer, Ahead(floor))
 
     def _weigh_offer(self, entry: Entry, link: Link, reply: Reply) -> None:
         record = reply.content.record
