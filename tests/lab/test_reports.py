@@ -19,6 +19,7 @@ from tidings_lab.reports import (
     prepare_report,
     write_report,
 )
+from tidings_lab.reports.model import format_cell
 from tidings_lab.reports.run import run_report
 
 AWKWARD = "=<script>$x_{$ \udcff"
@@ -38,7 +39,7 @@ def test_a_report_is_self_contained_and_text_stays_text(tmp_path):
     report = Report(AWKWARD, AWKWARD, [Section(AWKWARD, "", [plot], [table])], {AWKWARD: AWKWARD})
     page = write_report(report, tmp_path / "new").read_text()
     assert "<svg" in page
-    assert "92.5% ± 1.0" in page
+    assert "92.5% ±\N{NO-BREAK SPACE}1.0" in page
     assert "<script" not in page
     assert not re.search(r'(src|href)="[^#]', page)
     with (tmp_path / "new" / "shares.csv").open() as file:
@@ -71,3 +72,8 @@ def test_every_command_loads_without_the_lab_extra():
         "from tidings_lab.commands import main; main(['--help'])"
     )
     assert "Usage" in subprocess.check_output([sys.executable, "-c", program], text=True)
+
+
+def test_a_small_mean_of_counts_is_not_rounded_away():
+    counts = (Estimate(0.2), Estimate(0, 0), 1234.4)
+    assert [format_cell(count, ",.0f") for count in counts] == ["0.2", "0", "1,234"]

@@ -51,6 +51,13 @@ _LISTING = "\n".join(f"  {name:<12} {one.title}" for name, one in EXPERIMENTS.it
     help="Run only the cases of this profile. Repeatable.",
 )
 @click.option(
+    "--overlay",
+    type=click.Choice(["grown", "random"]),
+    default=Setup.overlay,
+    show_default=True,
+    help="Grown by SwapLinks, or a ready-made regular graph, which is quicker to build.",
+)
+@click.option(
     "--trace",
     type=click.Path(exists=True, dir_okay=False, resolve_path=True, path_type=Path),
     help="For wikipedia and flash-crowd: a real trace, in place of the generator.",

@@ -81,8 +81,8 @@ ABLATION = Experiment(
     "ablation",
     "What each of default's changes buys",
     "Each case between default and paper is default with one setting put back to the paper's "
-    "value, as `sim --set` would. What that case loses is what the change buys, given all the "
-    "others. Zipf reads, with one update for every five.",
+    "value. What that case loses is what the change buys, given all the others. "
+    "Zipf reads, with one update for every five.",
     _ablation_cases,
     lambda outcomes: _comparison("ablation", outcomes),
 )

@@ -7,7 +7,7 @@ and its plots. A case that was filtered out is simply absent, and the plots must
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from tidings_lab.estimates import Estimate, estimate
 from tidings_lab.reports import Section
@@ -32,6 +32,7 @@ class Setup:
     cycles: int | None = None
     profiles: Sequence[str] = ()
     """Run only the cases of these profiles; if none is named, run all."""
+    overlay: Literal["grown", "random"] = "grown"
     trace: Path | None = None
 
     @property
@@ -43,6 +44,7 @@ class Setup:
         baseline = Scenario(
             profile=profile,
             peers=self.peers,
+            overlay=self.overlay,
             workload=WorkloadSpec("zipf", update_ratio=UPDATE_RATIO),
             warmup=WARMUP_CYCLES if self.warmup is None else self.warmup,
             cycles=self.cycles or MEASURED_CYCLES,

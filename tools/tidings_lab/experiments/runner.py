@@ -68,6 +68,7 @@ def _report(experiment: Experiment, setup: Setup, outcomes: Sequence[Outcome]) -
         "experiment": experiment.name,
         "scale": setup.scale,
         "peers": setup.peers,
+        "overlay": setup.overlay,
         "repeats": setup.repeats,
         "first_seed": setup.seed,
         "warmup_cycles": max(run["warmup"] for run in runs),

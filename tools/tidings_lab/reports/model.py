@@ -51,7 +51,10 @@ class LinePlot:
 
 @dataclass(frozen=True)
 class BarPlot:
-    """Horizontal bars from zero, each labelled with its value."""
+    """Horizontal bars from zero, each labelled with its value.
+
+    Shares are drawn as dots on a narrower axis, since bars would hide 99% against 99.9%.
+    """
 
     title: str
     series: Sequence[Series]
@@ -85,7 +88,9 @@ def format_cell(cell: Cell, specification: str) -> str:
         return "\N{EN DASH}"
     if isinstance(cell, str):
         return cell
-    if not isinstance(cell, Estimate):
-        return format(cell, specification)
-    mean = format(cell.mean, specification)
-    return mean if cell.ci95 is None else f"{mean} ± {format(cell.ci95, specification).rstrip('%')}"
+    mean, ci95 = cell if isinstance(cell, Estimate) else (cell, None)
+    if specification.endswith(".0f") and mean % 1 and abs(mean) < 10:
+        specification = ".1f"  # One failed read in five runs must not be shown as none.
+    if not ci95:
+        return format(mean, specification)
+    return f"{mean:{specification}} ±\N{NO-BREAK SPACE}{format(ci95, specification).rstrip('%')}"

@@ -21,10 +21,9 @@ svg { width: 100%; height: auto }
 .table { overflow-x: auto; margin: 1rem 0 }
 table { border-collapse: collapse; font-size: .875rem; font-variant-numeric: tabular-nums }
 caption { caption-side: bottom; text-align: left; color: #666; padding: .3rem .6rem }
-th, td { padding: .3rem .6rem; border-bottom: 1px solid #e4e4e4; text-align: right }
+th, td { padding: .3rem .45rem; border-bottom: 1px solid #e4e4e4; text-align: right }
 th { vertical-align: bottom; border-color: #888 }
-td { white-space: nowrap }
-.text { text-align: left }
+.text { text-align: left; white-space: nowrap }
 dl { display: grid; grid-template-columns: max-content 1fr; gap: .2rem 1.5rem }
 dt { color: #666 }
 dd { margin: 0; overflow-wrap: anywhere }

@@ -23,6 +23,7 @@ _PUBLISHED_COLOURS = ("#444444", "#999999")
 _MARKERS = "os^vPX"
 _MAX_MARKED_POINTS = 30
 _WIDTH_INCHES = 5.8
+_CATEGORY_GAP = 0.6
 
 _STYLE: Any = {
     "axes.axisbelow": True,
@@ -43,9 +44,9 @@ def to_svg(plot: Plot, salt: str) -> str:
         if isinstance(plot, LinePlot):
             _draw_lines(axes, plot)
         else:
-            figure.set_figheight(1.0 + 0.25 * _draw_bars(axes, plot))
+            figure.set_figheight(1.0 + 0.19 * _draw_bars(axes, plot))
         if len(plot.series) > 1 and axes.get_legend_handles_labels()[0]:
-            figure.legend(loc="outside lower center", ncols=2, frameon=False)
+            figure.legend(loc="outside lower center", ncols=3, frameon=False)
         text = io.StringIO()
         metadata = dict.fromkeys(("Creator", "Date", "Format", "Type"))
         figure.savefig(text, format="svg", metadata=metadata)
@@ -86,9 +87,7 @@ def _draw_lines(axes: Axes, plot: LinePlot) -> None:
     if plot.y_log and axes.lines:
         axes.set_yscale("log")
     if plot.y_percent:
-        low, high = axes.get_ylim()
-        margin = (min(high, 1) - max(low, 0)) / 30
-        axes.set_ylim(max(low, -margin), min(high, 1 + margin))
+        axes.set_ylim(_within_shares(*axes.get_ylim()))
     _label_ticks(axes.xaxis, plot.x_percent)
     _label_ticks(axes.yaxis, plot.y_percent)
     axes.set_xlabel(_drawable(plot.x_label))
@@ -98,27 +97,53 @@ def _draw_lines(axes: Axes, plot: LinePlot) -> None:
 def _draw_bars(axes: Axes, plot: BarPlot) -> float:
     """Draw the bars, and say how many bars' height they take."""
     drawn = list(_coloured(plot.series))
-    categories = list(dict.fromkeys(name for _, points, _ in drawn for name in points))
-    pitch = len(drawn) + 0.6
-    for offset, (series, points, colour) in enumerate(drawn):
-        bars = axes.barh(
-            [categories.index(name) * pitch + offset for name in points],
-            [value.mean for value in points.values()],
-            xerr=[value.ci95 or 0 for value in points.values()],
-            height=0.9,
-            color=colour,
-            label=_drawable(series.label),
-        )
-        labels = [format_cell(value.mean, plot.format) for value in points.values()]
-        axes.bar_label(bars, labels, padding=3, fontsize=8.5)
-    middles = [position * pitch + (len(drawn) - 1) / 2 for position in range(len(categories))]
-    axes.set_yticks(middles, [_drawable(name) for name in categories])
-    axes.margins(x=0.14, y=0.02)
-    axes.set_xlim(left=0)
-    axes.invert_yaxis()
-    _label_ticks(axes.xaxis, plot.format.endswith("%"))
-    axes.grid(axis="x")
-    return len(categories) * pitch
+    shares = plot.format.endswith("%")
+    places, middles = _places([points for _, points, _ in drawn])
+    for (series, points, colour), ys in zip(drawn, places, strict=True):
+        means = [value.mean for value in points.values()]
+        errors = [value.ci95 or 0 for value in points.values()]
+        if shares:
+            axes.plot(means, ys, "o", color=colour, label=_drawable(series.label))
+        else:
+            axes.barh(ys, means, height=0.9, color=colour, label=_drawable(series.label))
+        axes.errorbar(means, ys, xerr=errors, fmt="none", ecolor=colour if shares else "black")
+        for mean, y in zip(means, ys, strict=True):
+            label = format_cell(mean, plot.format)
+            axes.text(1.02, y, label, transform=axes.get_yaxis_transform(), va="center", c=colour)
+    axes.set_yticks(list(middles.values()), [_drawable(name) for name in middles])
+    height = max((y for ys in places for y in ys), default=0) + 1
+    axes.set_ylim(height - 0.2, -0.8)
+    if shares:
+        axes.set_xlim(_within_shares(*axes.get_xlim()))
+    else:
+        axes.set_xlim(left=0)
+    axes.locator_params(axis="x", nbins=5)
+    _label_ticks(axes.xaxis, shares)
+    axes.grid(axis="both" if shares else "x")
+    return height
+
+
+def _places(series: list[dict[Any, Estimate]]) -> tuple[list[list[float]], dict[Any, float]]:
+    """Where each series' bars go, and the middle of each category. A missing bar takes no room."""
+    places: list[dict[Any, float]] = [{} for _ in series]
+    middles = {}
+    y = 0.0
+    for category in dict.fromkeys(name for points in series for name in points):
+        first = y
+        for points, place in zip(series, places, strict=True):
+            if category in points:
+                place[category] = y
+                y += 1
+        middles[category] = (first + y - 1) / 2
+        y += _CATEGORY_GAP
+    ordered = zip(series, places, strict=True)
+    return [[place[category] for category in points] for points, place in ordered], middles
+
+
+def _within_shares(low: float, high: float) -> tuple[float, float]:
+    """An interval can reach past 100%, but an axis of shares should not."""
+    margin = (min(high, 1) - max(low, 0)) / 30
+    return max(low, -margin), min(high, 1 + margin)
 
 
 def _drawable(text: str) -> str:
