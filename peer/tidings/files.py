@@ -1,14 +1,26 @@
-"""Files that only their owner can read, and that a crash leaves whole or absent."""
+"""Files: ones that only their owner can read, ones that a crash leaves whole, and many at once."""
 
 import contextlib
 import os
+import resource
 import secrets
 from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
+WANTED_OPEN_FILES = 65_536
+
 BACKUP_MAGIC = b"tidings backup\n"
 """How a backup begins. It holds a private key, so `publish` must know one when it sees one."""
+
+
+def allow_open_files() -> None:
+    """Each link, watch and transfer takes one, and the usual soft limit is only 1,024."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    wanted = WANTED_OPEN_FILES if hard == resource.RLIM_INFINITY else min(hard, WANTED_OPEN_FILES)
+    if 0 <= soft < wanted:
+        with contextlib.suppress(ValueError, OSError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
 
 
 def create_private(path: Path) -> BinaryIO:

@@ -1,4 +1,5 @@
 import asyncio
+import contextlib
 import json
 import os
 import pty
@@ -11,8 +12,10 @@ import pytest
 from tests.commands.processes import line_with, run, started
 from tests.storage.samples import large
 from tidings import Peer
+from tidings.client.finding import find_peer
 from tidings.commands import main
 from tidings.running import RunningPeer, announced
+from tidings.settings import ClientSettings
 from tidings.testing import eventually
 
 
@@ -113,6 +116,15 @@ async def test_a_token_goes_only_to_the_peer_that_it_belongs_to(tidings, alice, 
         by_url = ("--peer", bob.url.replace("http://127.0.0.1", "localhost"))
         for flags in (by_url, ("--data-dir", bob.settings.data_dir)):
             assert (await tidings("put", "x", page, "--json", *flags)).json()["publisher"] == bob.id
+
+
+def test_of_several_peers_the_one_at_the_default_url_is_meant(tmp_path):
+    with contextlib.ExitStack() as stack:
+        for port in ("7479", "7480", "7481"):
+            (tmp_path / port).mkdir()
+            peer = RunningPeer(port, f"http://127.0.0.1:{port}", f"token{port}", tmp_path / port)
+            stack.enter_context(announced(peer))
+        assert find_peer(ClientSettings()) == ("http://127.0.0.1:7480", "token7480")
 
 
 async def test_the_note_of_a_killed_peer_is_not_believed(tidings, tmp_path):

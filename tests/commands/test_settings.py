@@ -182,6 +182,7 @@ def test_any_host_name_gives_a_name(monkeypatch, host, name):
 
 def test_the_manual_has_every_setting_with_its_default():
     manual = (Path(__file__).parents[2] / "docs" / "settings.md").read_text()
+    manual = manual.partition("## The peer")[2]
     rows = dict(re.findall(r"^\| `(--[a-z-]+|TIDINGS_[A-Z]+)[^|]*\| ([^|]*?) ?\|", manual, re.M))
     for name, info in ALL_SETTINGS.items():
         stated = rows.pop(flag_of(name) if typed_as(info) else variable_of(name))

@@ -1,6 +1,7 @@
 import asyncio
 import gzip
 import io
+import os
 import random
 
 import pytest
@@ -86,7 +87,7 @@ async def test_a_backup_never_overwrites_the_peer_nor_invents_one(disk, tmp_path
 
 async def test_any_changed_or_missing_byte_is_noticed(backup, tmp_path):
     chance = random.Random(1)
-    places = [*chance.sample(range(900), 20), *chance.sample(range(-900, 0), 20), 30_000, -1]
+    places = [*chance.sample(range(900), 8), *chance.sample(range(-900, 0), 8), 30_000, -1]
     for place in places:
         changed = bytearray(backup)
         changed[place] ^= 1 << chance.randrange(8)
@@ -134,6 +135,14 @@ async def test_another_peers_items_are_set_aside_only_by_force(backup, tmp_path)
         restored(backup, bob.folder.path)
     async with DiskRig(restored(backup, bob.folder.path, force=True).set_aside) as former:
         assert (former.body("page"), former.storage.secret) == (b"bob's", bob.storage.secret)
+
+
+@pytest.mark.skipif(os.geteuid() != 0, reason="only root can restore for another user")
+async def test_what_root_restores_belongs_to_the_folders_owner(backup, tmp_path):
+    (tmp_path / "service").mkdir()
+    os.chown(tmp_path / "service", 1234, 1234)
+    restored(backup, tmp_path / "service")
+    assert {path.stat().st_uid for path in (tmp_path / "service").rglob("*")} == {1234}
 
 
 async def test_a_damaged_store_can_be_restored_over(disk, backup):

@@ -11,6 +11,7 @@ from tidings.running import RunningPeer, running_in, running_peers
 from tidings.settings import DEFAULT_HTTP, ClientSettings
 from tidings.sources import credential
 
+_DEFAULT_URL = f"http://{DEFAULT_HTTP}"
 _SHOWN_PEERS = 3
 
 
@@ -25,18 +26,19 @@ def find_peer(settings: ClientSettings) -> tuple[str, str | None]:
         raise ConnectError(
             f"no peer is running in {settings.data_dir}; start one with `tidings serve`"
         )
-    return settings.peer or f"http://{DEFAULT_HTTP}", token
+    return settings.peer or _DEFAULT_URL, token
 
 
 def find_running(settings: ClientSettings) -> RunningPeer | None:
-    """The peer at `--peer`; or the one in the data folder; or this user's only one."""
+    """The peer at `--peer`; in the data folder; at the default URL; or this user's only one."""
     own = running_in(settings.data_dir)
     if settings.peer is not None:
-        peers = [own, *running_peers()] if own else running_peers()
-        return next((peer for peer in peers if _place(peer.url) == _place(settings.peer)), None)
+        return _at(settings.peer, [own, *running_peers()] if own else running_peers())
     if own or "data_dir" in settings.model_fields_set:
         return own
     peers = running_peers()
+    if usual := _at(_DEFAULT_URL, peers):
+        return usual
     if len(peers) > 1:
         some = ", ".join(f"{peer.id} at {peer.url}" for peer in peers[:_SHOWN_PEERS])
         more = ", ..." if len(peers) > _SHOWN_PEERS else ""
@@ -44,6 +46,10 @@ def find_running(settings: ClientSettings) -> RunningPeer | None:
             f"{len(peers)} peers are running here ({some}{more}); choose one with --peer URL"
         )
     return peers[0] if peers else None
+
+
+def _at(url: str, peers: list[RunningPeer]) -> RunningPeer | None:
+    return next((peer for peer in peers if _place(peer.url) == _place(url)), None)
 
 
 def _place(url: str) -> tuple[str, str | None, int | None]:

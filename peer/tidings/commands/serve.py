@@ -1,9 +1,8 @@
 """A process that is only a peer. Hundreds share a host, so it imports as little as it can."""
 
 import asyncio
-import contextlib
 import gc
-import resource
+import os
 import signal
 import sys
 
@@ -11,12 +10,12 @@ import click
 
 from tidings.commands._flags import with_settings
 from tidings.errors import StoppedError
+from tidings.files import allow_open_files
 from tidings.running import RunningPeer, announced
 from tidings.settings import Settings
 from tidings.sources import credential, misspelt_variables
 
 MIN_SECRET_CHARS = 16
-WANTED_OPEN_FILES = 65_536
 
 _STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT)
 
@@ -32,13 +31,13 @@ def command(settings: Settings) -> None:
     # A container's first process ignores a signal that has no handler, and imports take a while.
     for number in _STOP_SIGNALS:
         signal.signal(number, lambda *_: sys.exit(0))
-    _import_structlog_without_rich()
+    _import_leanly()
     import uvloop
 
     from tidings.logs import configure_logging
 
     configure_logging(settings.log_level, settings.log_format)
-    _allow_open_files()
+    allow_open_files()
     uvloop.run(_serve(settings))
 
 
@@ -79,20 +78,22 @@ def _log_advice(settings: Settings) -> None:
         log.warning("a variable is no setting, and is ignored", variable=variable, meant=meant)
 
 
-def _import_structlog_without_rich() -> None:
-    """structlog imports rich if it can, for coloured tracebacks that a peer never prints."""
-    if "rich" not in sys.modules:
-        sys.modules["rich"] = None  # type: ignore[assignment]
-        try:
-            import structlog  # noqa: F401
-        finally:
+def _import_leanly() -> None:
+    """Import two libraries without what they would load and a peer does not use.
+
+    structlog takes rich if it can, for coloured tracebacks. aiohttp reads the system's certificate
+    authorities twice, at 1.6 MiB; a link over HTTPS reads them when it needs them.
+    """
+    authorities = os.environ.get("SSL_CERT_FILE")
+    os.environ["SSL_CERT_FILE"] = os.devnull
+    sys.modules.setdefault("rich", None)  # type: ignore[arg-type]
+    try:
+        import aiohttp  # noqa: F401
+        import structlog  # noqa: F401
+    finally:
+        if sys.modules["rich"] is None:
             del sys.modules["rich"]
-
-
-def _allow_open_files() -> None:
-    """Each link, watch and transfer takes one, and the usual soft limit is only 1,024."""
-    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    wanted = WANTED_OPEN_FILES if hard == resource.RLIM_INFINITY else min(hard, WANTED_OPEN_FILES)
-    if 0 <= soft < wanted:
-        with contextlib.suppress(ValueError, OSError):
-            resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
+        if authorities is None:
+            del os.environ["SSL_CERT_FILE"]
+        else:
+            os.environ["SSL_CERT_FILE"] = authorities

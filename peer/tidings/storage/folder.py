@@ -16,6 +16,7 @@ class DataFolder:
         self.path = path.absolute()
         self.store = self.path / "store"
         """The database and the large bodies, which a restore replaces in one step."""
+        self.lock = self.path / "lock"
         self.secret = self.path / "secret"
         self.token = self.path / "token"
 
@@ -24,7 +25,7 @@ class DataFolder:
         """Make the folder if need be, and keep others out. The lock ends with the process."""
         try:
             make_private_folder(self.path)
-            lock = os.open(self.path / "lock", os.O_RDWR | os.O_CREAT, 0o600)
+            lock = os.open(self.lock, os.O_RDWR | os.O_CREAT, 0o600)
         except (FileExistsError, NotADirectoryError):
             raise StorageError(
                 f"the data folder {self.path} is a file, or inside one; choose another --data-dir"

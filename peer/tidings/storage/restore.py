@@ -58,6 +58,8 @@ def restore(folder: DataFolder, file: IO[bytes], name: str, *, force: bool = Fal
             set_aside = _swap(folder, draft, secret, keep_secret=same or former is None)
         finally:
             shutil.rmtree(draft, ignore_errors=True)
+            if os.geteuid() == 0:
+                _hand_to_owner(folder)
     return Restored(peer, items, set_aside)
 
 
@@ -120,6 +122,15 @@ def _carry_over(folder: DataFolder, database: sqlite3.Connection) -> None:
             "INSERT INTO names SELECT * FROM former.names;"
             "INSERT INTO pins (item) SELECT item FROM former.pins;"
         )
+
+
+def _hand_to_owner(folder: DataFolder) -> None:
+    """After `sudo tidings restore`, the service's user must still be able to start its peer."""
+    owner = folder.path.stat()
+    if owner.st_uid != 0:
+        for path in (folder.lock, folder.secret, folder.store, *folder.store.rglob("*")):
+            with contextlib.suppress(FileNotFoundError):
+                os.lchown(path, owner.st_uid, owner.st_gid)
 
 
 def _swap(folder: DataFolder, draft: Path, secret: str | None, *, keep_secret: bool) -> Path | None:
