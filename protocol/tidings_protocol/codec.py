@@ -49,15 +49,22 @@ _NOTES: dict[int, type] = {
     42: m.NoBody,
     50: m.Request,
     51: m.Response,
+    80: m.Push,
+    81: m.Pull,
+    82: m.Tell,
+    83: m.Lease,
+    84: m.Release,
 }
 _SEALED: dict[int, type] = {
     60: q.Write,
     61: q.ListItems,
     62: q.ListChanges,
+    63: q.ListNewest,
     70: q.Written,
     71: q.Page,
     72: q.Failure,
     73: q.Feed,
+    74: q.Newest,
 }
 TAGS = {kind: tag for table in (_LINK_MESSAGES, _NOTES, _SEALED) for tag, kind in table.items()}
 
@@ -181,6 +188,9 @@ def _trimmed(kind: Any, value: Any) -> Any:
         return value
     if hasattr(kind, "_fields"):
         return tuple(map(_trimmed, _field_types(kind), value))
-    if typing.get_origin(kind) is tuple:
-        return tuple(_trimmed(typing.get_args(kind)[0], member) for member in value)
+    members = typing.get_args(kind)
+    if members[1:] == (...,):
+        return tuple(_trimmed(members[0], member) for member in value)
+    if type(None) in members:
+        return _trimmed(members[0], value)
     return value

@@ -1,15 +1,22 @@
 """The protocol's settings. A profile is a few overrides of the defaults, never other code."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any, NamedTuple
 
-from tidings_protocol.fields import MAX_NEIGHBOURS
+from tidings_protocol.contacts.spread import Spread, Way
+from tidings_protocol.fields import MAX_CONTACTS, MAX_NEIGHBOURS, MAX_PAGE_RECORDS
 from tidings_protocol.names import PeerId
 
 _MIB = 1024 * 1024
 ANY_MEMBER = "*"
+
+# As in the experiments of Leontiadis et al.
+_WIDE_PUSH = Spread(Way.DECAY, 5, 0.2)
+_LIGHT_PULL = Spread(Way.PATHS, 3, 8.0)
+_ONE_HOP = Spread(Way.FLOODING, 1)
 
 
 class Eviction(StrEnum):
@@ -21,19 +28,42 @@ class Eviction(StrEnum):
     ROOT_FIRST = "root-first"
 
 
+class Announce(StrEnum):
+    """How a peer that has moved tells others."""
+
+    NONE = "none"
+    PUSH = "push"
+    SNOOPING = "snooping"
+    INVERTED = "inverted"
+
+
+class Strategy(StrEnum):
+    OFF = "off"
+    RANDOM = "random"
+    TREND = "trend"
+    SCORE = "score"
+
+
+class Mil(StrEnum):
+    """The medium interaction length: equation 3 as printed, or as its prose describes it."""
+
+    PRINTED = "printed"
+    PROSE = "prose"
+
+
 class Permission(NamedTuple):
     prefix: str
     writer: PeerId
     """A peer id, or `ANY_MEMBER`."""
 
 
-def _at_least(least: float, default: Any) -> Any:
-    return field(default=default, metadata={"least": least})
+def _at_least(least: float, default: Any, most: float = math.inf) -> Any:
+    return field(default=default, metadata={"least": least, "most": most})
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Config:
-    degree: int = _at_least(2, 32)
+    degree: int = _at_least(2, 32, most=MAX_NEIGHBOURS // 4)
     """Neighbours to aim for, as in the paper. Each costs a link, and shortens searches."""
     rewire: bool = True
     """Whether SwapLinks chooses neighbours. If not, they are the seeds and whoever dials in."""
@@ -90,13 +120,50 @@ class Config:
     max_item_bytes: int = _at_least(0, 64 * _MIB)
     allow_write: tuple[Permission, ...] = ()
 
+    contact_cache_items: int = _at_least(0, 32, most=MAX_CONTACTS)
+    """The second paper's k. Each contact costs a dial at every renewal of its lease."""
+    announce: Announce = Announce.INVERTED
+    push_spread: Spread = _WIDE_PUSH
+    pull_spread: Spread = _LIGHT_PULL
+    """For a pull on demand, when a contact has failed."""
+    pull_period_s: float | None = _at_least(0.001, None)
+    """Between pulls of the whole cache. With snooping, it should not exceed `snoop_s`."""
+    periodic_pull_spread: Spread = _ONE_HOP
+    snoop_s: float = _at_least(0, 600.0)
+    """How long a push stays in the snooping directory."""
+    contact_lease_s: float = _at_least(0.001, 3600.0)
+    """How long a peer stays in an inverted cache. Longer costs fewer renewals, and more room."""
+    renew_contacts: bool = True
+    max_leasers: int = _at_least(0, 256, most=4096)
+    """The inverted cache's size, and so the dials that one move costs."""
+
+    social: Strategy = Strategy.OFF
+    """How to choose publishers to follow. The daemon turns it on."""
+    social_channels: int = _at_least(0, 15, most=150)
+    social_lookups: int = _at_least(1, 50)
+    """The third paper's m: look-ups after which channels are chosen, even before the interval."""
+    social_interval_s: float = _at_least(0.001, 30.0)
+    social_min_lookups: int = _at_least(1, 3)
+    """Below this a publisher is not worth a channel. The paper has no such limit."""
+    social_alpha: float = _at_least(0, 0.9)
+    social_beta: float = _at_least(0, 0.1)
+    social_mil: Mil = Mil.PROSE
+    social_half_life_s: float | None = _at_least(0.001, 7 * 86_400.0)
+    """How fast an interaction's weight fades. With None it never does, as in the paper."""
+    social_read_weight: float = _at_least(0, 1.0)
+    social_write_weight: float = _at_least(0, 5.0)
+    social_channel_items: int = _at_least(1, MAX_PAGE_RECORDS, most=MAX_PAGE_RECORDS)
+    social_channel_bytes: int = _at_least(0, 4 * _MIB)
+    social_channel_bytes_per_s: int = _at_least(1, 128 * 1024)
+    """An author that sends more is left for a while, and then caught up with."""
+
     def __post_init__(self) -> None:
         for name, spec in self.__dataclass_fields__.items():
-            value, least = getattr(self, name), spec.metadata.get("least")
-            if least is not None and value is not None and not value >= least:
-                raise ValueError(f"{name} is {value}; it must be at least {least}")
-        if self.degree > MAX_NEIGHBOURS // 4:
-            raise ValueError(f"degree is {self.degree}; it must be at most {MAX_NEIGHBOURS // 4}")
+            value, limits = getattr(self, name), spec.metadata
+            if limits and value is not None and not value >= limits["least"]:
+                raise ValueError(f"{name} is {value}; it must be at least {limits['least']}")
+            if limits and value is not None and value > limits["most"]:
+                raise ValueError(f"{name} is {value}; it must be at most {limits['most']}")
         if self.tied and (self.ttl_s is not None or not self.push_updates):
             raise ValueError("tied copies need pushed updates, and do not expire")
 
@@ -113,6 +180,7 @@ _PAPER: Mapping[str, Any] = {
     "search_budget": None,
     "tied": False,
     "floor_items": 0,
+    "contact_cache_items": 0,
 }
 
 PROFILES: Mapping[str, Mapping[str, Any]] = {

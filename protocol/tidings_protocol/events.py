@@ -5,7 +5,7 @@ from typing import NamedTuple, TypeAlias
 
 from tidings_protocol.fields import Endpoint
 from tidings_protocol.names import Item, PeerId
-from tidings_protocol.questions import Cursor, Failure, Page, Written
+from tidings_protocol.questions import Cursor, Failure, Newest, Page, Written
 from tidings_protocol.records import Content, Record
 
 
@@ -21,6 +21,8 @@ class Answer(NamedTuple):
     """For an old copy, how long ago it was last known to be tied to its master."""
     route: tuple[PeerId, ...] = ()
     """From this peer to the one that answered. Empty for a local hit."""
+    social: bool = False
+    """Whether it came from the social cache."""
 
 
 class Listing(NamedTuple):
@@ -34,7 +36,7 @@ class Owners(NamedTuple):
     peers: tuple[PeerId, ...]
 
 
-Result: TypeAlias = Answer | Written | Listing | Page | Owners | Failure
+Result: TypeAlias = Answer | Written | Listing | Page | Newest | Owners | Failure
 
 
 class Finished(NamedTuple):
@@ -75,6 +77,10 @@ class Met(NamedTuple):
     endpoint: Endpoint
 
 
+class KeptChanged(NamedTuple):
+    """`Node.kept` has something new that is worth saving soon."""
+
+
 class Reissued(NamedTuple):
     """This master was behind one of its own records, and has issued its content above it."""
 
@@ -93,6 +99,8 @@ class Drop(StrEnum):
     FORGED = "forged"
     CORRUPT_BODY = "corrupt-body"
     WALK_LIMIT = "walk-limit"
+    OLD_CONTACT = "old-contact"
+    SPREAD_LIMIT = "spread-limit"
     TABLE_FULL = "table-full"
 
 
@@ -103,5 +111,13 @@ class Dropped(NamedTuple):
 
 
 Event: TypeAlias = (
-    Finished | HeldChanged | FeedChanged | NeighbourChanged | Met | Reissued | Left | Dropped
+    Finished
+    | HeldChanged
+    | FeedChanged
+    | NeighbourChanged
+    | Met
+    | KeptChanged
+    | Reissued
+    | Left
+    | Dropped
 )

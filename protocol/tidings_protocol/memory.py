@@ -91,6 +91,9 @@ class MemoryStore:
         later = (record for record in self._under(prefix) if record.sequence > after)
         return sorted(later, key=lambda record: record.sequence)[:limit]
 
+    def newest(self, after: int, limit: int) -> Sequence[Record]:
+        return self.changes("", after, len(self._contents))[::-1][:limit]
+
     def save(self, change: Change) -> None:
         self._reached[self._run] = change.sequence
         if change.content is not None:

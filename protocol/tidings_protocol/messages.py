@@ -11,8 +11,10 @@ from typing import Annotated, Any, NamedTuple, TypeAlias
 import msgpack
 from pydantic import Field
 
+from tidings_protocol.contacts.spread import Spread
 from tidings_protocol.fields import (
     CHUNK_BYTES,
+    MAX_CONTACTS,
     MAX_SEALED_BYTES,
     Addresses,
     Count,
@@ -31,7 +33,7 @@ from tidings_protocol.fields import (
     Text,
 )
 from tidings_protocol.names import Item
-from tidings_protocol.records import Content, Record
+from tidings_protocol.records import Contact, Content, Record
 
 NO_GRANT = 0
 MAX_TICKETS = 64
@@ -210,6 +212,7 @@ class Found(NamedTuple):
 
     search: Count
     ticket: Count
+    contact: Contact
 
 
 class Named(NamedTuple):
@@ -292,6 +295,41 @@ class Response(NamedTuple):
         return msgpack.packb(("tidings response", request.signature, *self[:-2]))
 
 
+# Contacts: all are notes, sent straight to a peer's address
+
+
+class Push(NamedTuple):
+    contact: Contact
+    spread: Spread
+    step: Count
+
+
+class Pull(NamedTuple):
+    number: Count
+    asker: Contact
+    wanted: Annotated[tuple[tuple[Peer, Count], ...], Field(max_length=MAX_CONTACTS)]
+    """Each peer with the sequence number that the asker has."""
+    spread: Spread
+    step: Count
+
+
+class Tell(NamedTuple):
+    contacts: Annotated[tuple[Contact, ...], Field(max_length=MAX_CONTACTS)]
+
+
+class Lease(NamedTuple):
+    """Tell me if you move within this time."""
+
+    leaser: Contact
+    known: Count
+    """The receiver's sequence number, as the leaser has it."""
+    seconds: Seconds
+
+
+class Release(NamedTuple):
+    """The sender no longer caches the receiver."""
+
+
 class Unknown(NamedTuple):
     """A note from a later version of the protocol, which is passed on as it came."""
 
@@ -313,6 +351,11 @@ Note: TypeAlias = (
     | NoBody
     | Request
     | Response
+    | Push
+    | Pull
+    | Tell
+    | Lease
+    | Release
     | Unknown
 )
 

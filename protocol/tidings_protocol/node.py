@@ -7,12 +7,16 @@ must do. Names given to it are whole and valid: see `names.parse_*`.
 import functools
 from collections.abc import Callable, Iterable
 from random import Random
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from tidings_protocol import messages as m
 from tidings_protocol.calls.answering import Answering
 from tidings_protocol.calls.asking import Asking
 from tidings_protocol.config import Config
+from tidings_protocol.contacts.book import Book
+from tidings_protocol.contacts.gossip import Gossip
+from tidings_protocol.contacts.leasing import Leasing
+from tidings_protocol.contacts.locator import ContactsView, Locator
 from tidings_protocol.content.caches import Caches, CacheUse
 from tidings_protocol.content.entry import EntryView
 from tidings_protocol.content.floors import Floors
@@ -26,65 +30,33 @@ from tidings_protocol.content.tree import Tree
 from tidings_protocol.content.walkers import Walkers
 from tidings_protocol.content.writes import Writes
 from tidings_protocol.context import Context
-from tidings_protocol.events import Answer, Drop, Finished, HeldChanged, Left, Result
+from tidings_protocol.events import Answer, Drop, Finished, HeldChanged, Left, Owners, Result
 from tidings_protocol.fields import Endpoint
+from tidings_protocol.following.channels import Channels
 from tidings_protocol.following.feeds import Feeds
 from tidings_protocol.following.listings import Listings
+from tidings_protocol.following.social import Social, SocialView
+from tidings_protocol.handlers import LINK_HANDLERS, NOTE_HANDLERS, TIMER_HANDLERS
+from tidings_protocol.kept import Kept
 from tidings_protocol.keys import Keys
 from tidings_protocol.links import TICK_LEASES, Link, Links
-from tidings_protocol.names import Item, PeerId, is_feed
+from tidings_protocol.names import Item, PeerId, is_feed, publisher_of
 from tidings_protocol.overlay.joining import Joining
 from tidings_protocol.overlay.owners import NameLookup
 from tidings_protocol.overlay.swaplinks import SwapLinks
 from tidings_protocol.overlay.view import View
 from tidings_protocol.ports import Alarm, Blobs, Host, Store, Timer
-from tidings_protocol.questions import Cursor, Failure, ListChanges, ListItems, Reason, Write
-from tidings_protocol.records import Content
+from tidings_protocol.questions import (
+    Cursor,
+    Failure,
+    ListChanges,
+    ListItems,
+    Reason,
+    Write,
+    Written,
+)
+from tidings_protocol.records import Contact, Content, Record
 from tidings_protocol.routing import Router
-
-_Handler = tuple[str, Callable[[Any, Any, Any], None]]
-"""The node's attribute that holds a machine, and the method to call on that machine."""
-
-_LINK_HANDLERS: dict[type, _Handler] = {
-    m.Ping: ("links", Links.on_ping),
-    m.Pong: ("links", Links.on_pong),
-    m.Seek: ("swaplinks", SwapLinks.on_seek),
-    m.Befriend: ("swaplinks", SwapLinks.on_befriend),
-    m.Move: ("swaplinks", SwapLinks.on_move),
-    m.Neighbours: ("view", View.on_neighbours),
-    m.Walk: ("walkers", Walkers.on_walk),
-    m.Reply: ("walkers", Walkers.on_reply),
-    m.Update: ("tree", Tree.on_update),
-    m.Detach: ("tree", Tree.on_detach),
-    m.Prune: ("tree", Tree.on_prune),
-    m.Ahead: ("tree", Tree.on_ahead),
-}
-_NOTE_HANDLERS: dict[type, _Handler] = {
-    m.Offer: ("swaplinks", SwapLinks.on_offer),
-    m.Namesake: ("joining", Joining.on_namesake),
-    m.Check: ("searches", Searches.on_check),
-    m.Continue: ("walkers", Walkers.on_continue),
-    m.Cancel: ("walkers", Walkers.on_cancel),
-    m.OldCopy: ("searches", Searches.on_result),
-    m.Missing: ("searches", Searches.on_result),
-    m.Found: ("searches", Searches.on_result),
-    m.Named: ("searches", Searches.on_result),
-    m.Fetch: ("transfers", Transfers.on_fetch),
-    m.Chunk: ("transfers", Transfers.on_chunk),
-    m.NoBody: ("transfers", Transfers.on_no_body),
-    m.Request: ("answering", Answering.on_request),
-    m.Response: ("asking", Asking.on_response),
-}
-_TIMER_HANDLERS: dict[Alarm, tuple[str, Callable[[Any, int], None]]] = {
-    Alarm.ANNOUNCE: ("view", View.on_timer),
-    Alarm.SEEK: ("swaplinks", SwapLinks.on_timer),
-    Alarm.PROBE: ("joining", Joining.on_timer),
-    Alarm.SEARCH: ("searches", Searches.on_timer),
-    Alarm.READ: ("reads", Reads.on_timer),
-    Alarm.HOLD: ("holds", Holds.on_timer),
-    Alarm.CALL: ("asking", Asking.on_timer),
-    Alarm.FEED: ("feeds", Feeds.on_timer),
-}
 
 
 class Pending(NamedTuple):
@@ -121,18 +93,26 @@ class Node:
         self.writes = Writes(context, store, master, tree, transfers)
         self.answering = Answering(context, router, store, self.writes)
         steps = Steps(context, view, caches)
-        self.walkers = Walkers(
-            context, router, view, steps, caches, master, tree, self.answering.ticket
-        )
+        self.walkers = Walkers(context, router, view, steps, caches, master, tree, self._found)
         searches = self.searches = Searches(context, router, steps, self.walkers)
         self.reads = Reads(context, caches, floors, master, tree, searches, transfers)
         self.holds = Holds(context, tree, self.reads)
         self.asking = Asking(context, router, floors, searches, transfers, self.answering)
         self.feeds = Feeds(context, self.holds, self.reads, self.asking)
         self.listings = Listings(context, self.reads, self.asking)
-        self.names = NameLookup(context, view, caches, searches)
+        self.channels = Channels(context, caches, floors, tree, transfers, self.holds, self.asking)
+        self.social = Social(context, self.channels)
+        book = self._book = Book(context)
+        self.gossip = Gossip(context, router, view, book)
+        self.leasing = Leasing(context, router, book, self.gossip)
+        self.locator = Locator(context, router, book, self.gossip, self.leasing, searches)
+        self.names = NameLookup(context, view, caches, self.locator, searches)
         self.swaplinks = SwapLinks(context, links, router, view)
         self.joining = Joining(context, router, view, self.swaplinks, searches)
+        # These few calls go from a lower machine to a higher one.
+        searches.contacts = self.locator
+        book.on_learnt, book.on_overtaken = self._contact_learnt, self.locator.announce
+        self.reads.social_copy = self.channels.lookup
         self.walkers.on_own_reply = searches.on_result
         self.tree.on_master_behind = self.writes.reissue_above
         self.swaplinks.on_seeker = self.joining.compare_addresses
@@ -146,12 +126,41 @@ class Node:
         addresses: Iterable[str],
         seeds: Iterable[str] = (),
         remembered: Iterable[Endpoint] = (),
+        kept: Kept | None = None,
     ) -> None:
         """Begin, with the addresses at which others can dial this peer. This is the first input."""
         context = self._advance(now)
         context.addresses = tuple(addresses)
         context.wake_at(now + context.jittered(TICK_LEASES * self.config.lease_s), Alarm.TICK)
+        kept = kept or Kept()
         self.joining.start(seeds, remembered)
+        self.locator.start(kept.own_contact, kept.contacts, kept.leasers)
+        self.social.start(kept.interests, kept.chosen, kept.by_hand)
+
+    def move(self, now: float, addresses: Iterable[str]) -> None:
+        """This peer's addresses have changed. If one has gone, its links are made again."""
+        context = self._advance(now)
+        before, context.addresses = context.addresses, tuple(addresses)
+        if before == context.addresses or self.stopped is not None:
+            return
+        if not set(before) <= set(context.addresses):
+            former = self.neighbours
+            for peer in list(self.links.by_peer):
+                self.links.close(peer, "this peer has moved")
+            self.joining.rejoin(former)
+        self.locator.on_moved()
+
+    def kept(self) -> Kept:
+        """What to give to `start` next time. Save it after `KeptChanged`, and when leaving."""
+        book, social = self._book, self.social
+        return Kept(
+            own_contact=book.own,
+            contacts=tuple(listed.contact for listed in book.cache.values()),
+            leasers=tuple(listed.contact for listed in book.leasers.values()),
+            interests=tuple(social.interests.by_publisher.values()),
+            chosen=tuple(social.chosen),
+            by_hand=tuple(social.by_hand),
+        )
 
     def leave(self, now: float, why: str = "this peer is shutting down") -> None:
         """Close every link and end every request, for good. Writes being saved still end well."""
@@ -161,6 +170,9 @@ class Node:
         self.stopped = Failure(Reason.STOPPED, why)
         self.holds.stop()
         self.feeds.stop()
+        for publisher in self.channels.publishers():
+            self.channels.unsubscribe(publisher)
+        self.locator.fail_all()
         for machine in (self.reads, self.asking, self.writes):
             machine.fail_all(self.stopped)
         self.searches.give_up_all()
@@ -190,6 +202,7 @@ class Node:
             link = None if peer is None else self.links.by_peer.get(peer)
             self.swaplinks.on_dialled(to, link)
             self.joining.on_dialled(to, peer, link)
+            self.locator.on_dialled(to, link)
 
     def on_message(self, now: float, peer: PeerId, message: m.Message) -> None:
         # This is `_advance`, written out because every message comes this way.
@@ -203,7 +216,7 @@ class Node:
         if type(message) is m.Routed:
             self._on_routed(peer, message)
         elif link is not None:
-            machine, handler = _LINK_HANDLERS[type(message)]
+            machine, handler = LINK_HANDLERS[type(message)]
             handler(getattr(self, machine), link, message)
 
     def on_timer(self, now: float, timer: Timer) -> None:
@@ -216,7 +229,7 @@ class Node:
             self.walkers.tick()
             self.transfers.tick()
         else:
-            machine, handler = _TIMER_HANDLERS[timer.alarm]
+            machine, handler = TIMER_HANDLERS[timer.alarm]
             handler(getattr(self, machine), timer.key)
 
     def on_saved(self, now: float, count: int = 1, failure: Failure | None = None) -> None:
@@ -309,12 +322,56 @@ class Node:
         self._advance(now)
         self.feeds.unfollow(publisher)
 
+    # The social cache
+
+    def subscribe(self, now: float, publisher: PeerId) -> bool:
+        """Keep a publisher's newest items here, whatever the strategy chooses. Returns False if
+        `social.MAX_BY_HAND` others are kept so."""
+        self._advance(now)
+        return self.stopped is None and self.social.follow(publisher)
+
+    def unsubscribe(self, now: float, publisher: PeerId) -> None:
+        self._advance(now)
+        if self.stopped is None:
+            self.social.unfollow(publisher)
+
+    def social_state(self, now: float) -> SocialView:
+        self._advance(now)
+        return self.social.describe()
+
+    def newest(self, limit: int) -> list[Record]:
+        """The newest live items of all the publishers in the social cache."""
+        return self.channels.newest(limit)
+
+    # The contact cache. It fills by itself with the publishers that this peer reads.
+
+    def add_contact(self, now: float, contact: Contact) -> None:
+        self._advance(now)
+        self.locator.add(contact)
+
+    def forget_contact(self, now: float, peer: PeerId) -> None:
+        self._advance(now)
+        self.locator.forget(peer)
+
+    def reach(self, now: float, request: int, peer: PeerId) -> None:
+        """Dial a cached peer. Ends with `Owners` of just that peer, or a `Failure` and a pull."""
+        if done := self._begin(now, request):
+            failure = Failure(Reason.UNREACHABLE, f"{peer} is not at a known address")
+            self.locator.reach(peer, lambda link: done(Owners((peer,)) if link else failure))
+
+    def contacts(self, now: float) -> ContactsView:
+        self._advance(now)
+        return self.locator.describe()
+
     # Looking, with no traffic of its own
 
     def hit(self, now: float, item: Item) -> Answer | None:
         """The answer to a read, if this peer has a fresh one. A short cut for `read`."""
         self._advance(now)
-        return None if self.stopped else self.reads.hit(item)
+        answer = None if self.stopped else self.reads.hit(item)
+        if answer is not None:
+            self.social.on_lookup(publisher_of(item), self.config.social_read_weight)
+        return answer
 
     def held(self, now: float, item: Item) -> HeldChanged:
         """The present state of a held item."""
@@ -350,7 +407,7 @@ class Node:
 
     @property
     def following(self) -> list[PeerId]:
-        return self.feeds.publishers()
+        return list(dict.fromkeys((*self.channels.publishers(), *self.feeds.publishers())))
 
     @property
     def cache_use(self) -> CacheUse:
@@ -383,6 +440,10 @@ class Node:
 
     def _finish(self, request: int, result: Result) -> None:
         self._requests.pop(request, None)
+        if isinstance(result, Answer):
+            self.social.on_lookup(result.content.record.publisher, self.config.social_read_weight)
+        elif isinstance(result, Written):
+            self.social.on_lookup(result.record.publisher, self.config.social_write_weight)
         self._context.host.emit(Finished(request, result))
 
     def _on_routed(self, sender: PeerId, message: m.Routed) -> None:
@@ -394,8 +455,8 @@ class Node:
             self._context.drop(Drop.BAD_ROUTE)
         elif position + 1 < len(route):
             self._router.forward(route, position + 1, note)
-        elif type(note) in _NOTE_HANDLERS and self.stopped is None:
-            machine, handler = _NOTE_HANDLERS[type(note)]
+        elif type(note) in NOTE_HANDLERS and self.stopped is None:
+            machine, handler = NOTE_HANDLERS[type(note)]
             handler(getattr(self, machine), route, note)
 
     def _link_lost(self, link: Link) -> None:
@@ -418,10 +479,18 @@ class Node:
             self.holds.hurry()
             self.searches.hurry()
 
+    def _found(self, search: int) -> m.Found:
+        return m.Found(search, self.answering.ticket(), self._book.own)
+
+    def _contact_learnt(self, contact: Contact) -> None:
+        self.searches.on_contact_learnt(contact.peer)
+        self.holds.hurry()
+
     def _changed(self, item: Item) -> None:
         """A held item has changed."""
         self.holds.on_changed(item)
         if is_feed(item):
             self.feeds.on_changed(item)
+            self.channels.on_changed(item)
         elif (state := self.reads.peek(item)).content is not None:
             self._context.host.emit(state)

@@ -11,7 +11,7 @@ A driver:
 """
 
 from collections.abc import Sequence
-from enum import Enum, auto
+from enum import IntEnum, auto
 from typing import NamedTuple, Protocol
 
 from tidings_protocol.events import Event
@@ -24,7 +24,7 @@ from tidings_protocol.records import Content, Record
 MAX_RECEIPTS = 100_000
 
 
-class Alarm(Enum):
+class Alarm(IntEnum):
     TICK = auto()
     LEASE = auto()
     ANNOUNCE = auto()
@@ -35,6 +35,9 @@ class Alarm(Enum):
     HOLD = auto()
     CALL = auto()
     FEED = auto()
+    CONTACTS = auto()
+    CHANNEL = auto()
+    SOCIAL = auto()
 
 
 class Timer(NamedTuple):
@@ -107,6 +110,9 @@ class Store(Protocol):
 
     def changes(self, prefix: str, after: int, limit: int) -> Sequence[Record]:
         """Newest records, deletions too, with sequence numbers above `after`, lowest first."""
+
+    def newest(self, after: int, limit: int) -> Sequence[Record]:
+        """As `changes` for all paths, but highest first."""
 
     def save(self, change: Change) -> None:
         """Make the change durable, with its blob if it has one, then call `Node.on_saved`.

@@ -16,7 +16,7 @@ from tidings_protocol.fields import (
     Prefix,
     Text,
 )
-from tidings_protocol.records import DEFAULT_MEDIA_TYPE, Record, digest_of
+from tidings_protocol.records import DEFAULT_MEDIA_TYPE, Content, Record, digest_of
 
 MAX_KEY_CHARS = 255
 MAX_ETAGS = 32
@@ -76,6 +76,14 @@ class ListChanges(NamedTuple):
     after: Cursor
 
 
+class ListNewest(NamedTuple):
+    """The newest items, with their small bodies, that changed after a cursor, or at all."""
+
+    after: Cursor | None
+    items: Annotated[int, Field(strict=True, ge=1, le=MAX_PAGE_RECORDS)]
+    bytes: Count
+
+
 class Written(NamedTuple):
     record: Record
     created: Flag
@@ -95,6 +103,25 @@ class Feed(NamedTuple):
     since: Count
     cursor: Cursor
     records: _Records
+    bodies: Annotated[tuple[InlineBody, ...], Field(max_length=MAX_PAGE_RECORDS)]
+    """Those of the last few records. Empty for a large record."""
+
+    def continues(self, cursor: Cursor) -> bool:
+        """Whether this has every change after that cursor."""
+        return cursor.run == self.cursor.run and self.since <= cursor.sequence
+
+    def contents(self) -> list[Content]:
+        bodies = [None] * (len(self.records) - len(self.bodies)) + list(self.bodies)
+        pairs = zip(self.records, bodies, strict=False)
+        return [Content(record, None if record.large else body) for record, body in pairs]
+
+
+class Newest(NamedTuple):
+    contents: Annotated[tuple[Content, ...], Field(max_length=MAX_PAGE_RECORDS)]
+    """Newest first."""
+    cursor: Cursor
+    whole: Flag
+    """Whether these are all the changes after the cursor that was given."""
 
 
 class Reason(StrEnum):
@@ -123,5 +150,5 @@ class Failure(NamedTuple):
     """The cause, in words for a user."""
 
 
-Question: TypeAlias = Write | ListItems | ListChanges
-Verdict: TypeAlias = Written | Page | Failure
+Question: TypeAlias = Write | ListItems | ListChanges | ListNewest
+Verdict: TypeAlias = Written | Page | Newest | Failure

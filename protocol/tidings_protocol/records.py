@@ -7,12 +7,14 @@ import msgpack
 
 from tidings_protocol.fields import (
     MAX_INLINE_BYTES,
+    Addresses,
     Count,
     Digest,
     Flag,
     InlineBody,
     ItemName,
     MediaType,
+    Peer,
     PublicKey,
     Signature,
 )
@@ -77,3 +79,20 @@ def body_matches(body: bytes | None, size: int, digest: bytes) -> bool:
     if body is None:
         return size > MAX_INLINE_BYTES
     return len(body) == size and digest_of(body) == digest
+
+
+class Contact(NamedTuple):
+    """Where a peer is, by its own word."""
+
+    peer: Peer
+    sequence: Count
+    """Raised at each move."""
+    addresses: Addresses
+    key: PublicKey
+    signature: Signature
+
+    def covers(self, other: "Contact") -> bool:
+        return self.sequence > other.sequence or self == other
+
+    def signed_bytes(self) -> bytes:
+        return msgpack.packb(("tidings contact", *self[:-2]))

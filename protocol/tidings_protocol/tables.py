@@ -1,5 +1,6 @@
-"""A table with a limit."""
+"""A table with a limit, and a rate with one."""
 
+import math
 from collections import OrderedDict
 from typing import TypeVar
 
@@ -19,3 +20,34 @@ class Recent(OrderedDict[K, V]):
         self.move_to_end(key)
         if len(self) > self.limit:
             self.popitem(last=False)
+
+
+class Allowance:
+    """A token bucket."""
+
+    __slots__ = ("_at", "_burst", "_left", "_per_s")
+
+    def __init__(self, per_s: float, burst: float) -> None:
+        self._per_s = per_s
+        self._burst = self._left = burst
+        self._at = -math.inf
+
+    def take(self, now: float, amount: float = 1) -> bool:
+        enough = self._refill(now) >= amount
+        if enough:
+            self._left -= amount
+        return enough
+
+    def charge(self, now: float, amount: float) -> None:
+        """Take what has been used already, even into debt."""
+        self._left = self._refill(now) - amount
+
+    def wait_s(self, now: float) -> float:
+        """How long until there is one to take, with a little over against rounding."""
+        lacking = 1 - self._refill(now)
+        return lacking / self._per_s + 0.001 if lacking > 0 else 0.0
+
+    def _refill(self, now: float) -> float:
+        self._left = min(self._burst, self._left + (now - self._at) * self._per_s)
+        self._at = now
+        return self._left

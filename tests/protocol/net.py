@@ -38,25 +38,30 @@ class Peer:
         self.blobs = MemoryBlobs()
         self.store = MemoryStore(self.blobs, self._on_save)
         self.events, self.results = [], {}
+        self.address = name
         self.node = None
 
-    def start(self, seeds=(), remembered=()):
+    def start(self, seeds=(), remembered=(), kept=None):
         random = Random(self.net.random.getrandbits(64))
         self.node = Node(self.config, self.keys, self, self.store, self.blobs, random)
-        self.node.start(self.net.now, [self.name], seeds, remembered)
+        self.node.start(self.net.now, [self.address], seeds, remembered, kept)
 
     def crash(self):
         self.node = None
         for other in self.net.peers.values():
             self.net.cut(self, other)
 
-    def restart(self, seeds=(), backup=None):
+    def move(self, address):
+        self.address = address
+        self.node.move(self.net.now, [address])
+
+    def restart(self, seeds=(), backup=None, kept=None):
         if self.node is not None:
             self.crash()
         if backup is not None:
             self.store = backup
         self.store.reopen(self.net.random.getrandbits(60))
-        self.start(seeds)
+        self.start(seeds, kept=kept)
 
     def backup(self):
         return copy.deepcopy(self.store, {id(self): self, id(self.blobs): self.blobs})
@@ -104,20 +109,14 @@ class Peer:
 
     def post(self, to, message):
         def deliver():
-            if self.net.connect(self, self.net.by_id[to.peer]):
+            if self._reach(to) is not None:
                 self.send(to.peer, message)
 
         self._later(deliver)
 
     def dial(self, to):
-        def connect():
-            other = self.net.peers.get(to.addresses[0])
-            reached = other is not None and to.peer in (None, other.id)
-            reached = reached and (other is self or self.net.connect(self, other))
-            self.node.on_dialled(self.net.now, to, other.id if reached else None)
-
         self.net.dials += 1
-        self._later(connect)
+        self._later(lambda: self.node.on_dialled(self.net.now, to, self._reach(to)))
 
     def close(self, peer, reason):
         self.net.closes.append((self.id, peer, reason))
@@ -137,6 +136,14 @@ class Peer:
 
     def unix_time(self):
         return int(self.net.now)
+
+    def _reach(self, to):
+        if (self.id, to.peer) in self.net.queues:
+            return to.peer
+        for other in self.net.peers.values():
+            if other.address in to.addresses and to.peer in (None, other.id):
+                return other.id if other is self or self.net.connect(self, other) else None
+        return None
 
     def _on_save(self):
         self._later(lambda: self.node.on_saved(self.net.now))
@@ -184,8 +191,8 @@ class Net:
             return False
         if (a.id, b.id) not in self.queues:
             self.queues[a.id, b.id], self.queues[b.id, a.id] = deque(), deque()
-            a.node.on_link_up(self.now, b.id, (b.name,))
-            b.node.on_link_up(self.now, a.id, (a.name,))
+            a.node.on_link_up(self.now, b.id, (b.address,))
+            b.node.on_link_up(self.now, a.id, (a.address,))
         return (a.id, b.id) in self.queues
 
     def cut(self, a, b, closer=None):

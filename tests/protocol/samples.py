@@ -4,9 +4,10 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from tidings_protocol import messages as m
 from tidings_protocol import questions as q
+from tidings_protocol.contacts.spread import Spread
 from tidings_protocol.fields import Endpoint
 from tidings_protocol.keys import Ed25519Keys
-from tidings_protocol.records import Content, Record, digest_of
+from tidings_protocol.records import Contact, Content, Record, digest_of
 
 KEYS = Ed25519Keys("alice", Ed25519PrivateKey.from_private_bytes(bytes(range(32))))
 PEER = KEYS.id
@@ -17,6 +18,8 @@ DIGEST = digest_of(b"hello")
 _UNSIGNED = Record(ITEM, 2, 5, DIGEST, "text/plain", False, 7, 1700000000, KEYS.public_key, b"")
 RECORD = _UNSIGNED._replace(signature=KEYS.sign(_UNSIGNED.signed_bytes()))
 CONTENT = Content(RECORD, b"hello")
+_CONTACT = Contact(PEER, 3, ADDRESSES, KEYS.public_key, b"")
+CONTACT = _CONTACT._replace(signature=KEYS.sign(_CONTACT.signed_bytes()))
 
 _NOTES = [
     m.Offer(m.Want.IN_LINK, ADDRESSES),
@@ -26,7 +29,12 @@ _NOTES = [
     m.Cancel(1, 2),
     m.OldCopy(1, 3, CONTENT, 1.5),
     m.Missing(1),
-    m.Found(1, 99),
+    m.Found(1, 99, CONTACT),
+    m.Push(CONTACT, Spread.parse("decay:5:0.2"), 1),
+    m.Pull(1, CONTACT, ((PEER, 1),), Spread.parse("paths:3:8"), 1),
+    m.Tell((CONTACT,)),
+    m.Lease(CONTACT, 1, 60.0),
+    m.Release(),
     m.Named(1, (PEER,), True),
     m.Fetch(1, ITEM, DIGEST, 0),
     m.Chunk(1, 0, b"hello"),
@@ -56,5 +64,7 @@ SEALED = [
     q.Written(RECORD, True),
     q.Page((RECORD,), q.Cursor(1, 7), False),
     q.Failure(q.Reason.FORBIDDEN, "no"),
-    q.Feed(6, q.Cursor(1, 7), (RECORD,)),
+    q.Feed(6, q.Cursor(1, 7), (RECORD,), (b"hello",)),
+    q.ListNewest(q.Cursor(1, 2), 10, 1000),
+    q.Newest((CONTENT,), q.Cursor(1, 7), True),
 ]

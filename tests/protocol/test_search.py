@@ -257,7 +257,7 @@ def test_held_items_that_a_relay_has_no_room_for_are_sought_at_a_bounded_rate():
 
 def test_past_the_limit_a_read_is_refused_at_once():
     net = Net(real=False)
-    lonely = net.add("lonely")
+    lonely = net.add("lonely", contact_cache_items=0)
     for number in range(MAX_SEARCHES):
         lonely.begin("read", f"{NOBODY}/{number}")
     assert lonely.results == {}

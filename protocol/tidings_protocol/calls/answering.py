@@ -12,7 +12,7 @@ from tidings_protocol import codec
 from tidings_protocol.content.writes import Writes
 from tidings_protocol.context import Context
 from tidings_protocol.events import Drop
-from tidings_protocol.fields import MAX_PAGE_RECORDS
+from tidings_protocol.fields import MAX_PAGE_RECORDS, MAX_SEALED_BYTES
 from tidings_protocol.messages import Request, Response
 from tidings_protocol.names import PeerId
 from tidings_protocol.ports import Store
@@ -20,16 +20,21 @@ from tidings_protocol.questions import (
     Failure,
     ListChanges,
     ListItems,
+    ListNewest,
+    Newest,
     Page,
     Question,
     Reason,
     Verdict,
     Write,
 )
+from tidings_protocol.records import Content
 from tidings_protocol.routing import Route, Router
 from tidings_protocol.tables import Recent
 
 OPEN_TICKETS = 16_384
+RECORD_BYTES = 512
+"""More than a record takes on the wire, apart from its item."""
 
 _NOT_UNDERSTOOD = Failure(Reason.FORBIDDEN, "the publisher does not understand the request")
 
@@ -57,6 +62,8 @@ class Answering:
                 done(self._items(question))
             case ListChanges():
                 done(self._changes(question))
+            case ListNewest():
+                done(self._newest(question))
 
     def on_request(self, route: Route, request: Request) -> None:
         asker, keys = route[0], self._context.keys
@@ -101,3 +108,20 @@ class Answering:
         if more:
             cursor = cursor._replace(sequence=records[MAX_PAGE_RECORDS - 1].sequence)
         return Page(tuple(records[:MAX_PAGE_RECORDS]), cursor, more)
+
+    def _newest(self, question: ListNewest) -> Newest:
+        cursor = self._store.cursor()
+        after = question.after if question.after and self._store.knows(question.after) else None
+        records = self._store.newest(0 if after is None else after.sequence, question.items + 1)
+        contents: list[Content] = []
+        body_bytes, wire_bytes = 0, RECORD_BYTES
+        for record in records[: question.items]:
+            content = self._store.load(record.path)
+            assert content is not None
+            size = len(content.body or b"")
+            body_bytes += size
+            wire_bytes += size + RECORD_BYTES + len(record.item.encode())
+            if body_bytes > question.bytes or wire_bytes > MAX_SEALED_BYTES:
+                break
+            contents.append(content)
+        return Newest(tuple(contents), cursor, after is not None and len(contents) == len(records))

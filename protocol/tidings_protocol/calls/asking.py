@@ -18,7 +18,19 @@ from tidings_protocol.context import Context
 from tidings_protocol.events import Drop
 from tidings_protocol.names import PeerId, feed_of
 from tidings_protocol.ports import Alarm
-from tidings_protocol.questions import Failure, Page, Question, Reason, Verdict, Write, Written
+from tidings_protocol.questions import (
+    Failure,
+    ListChanges,
+    ListItems,
+    ListNewest,
+    Newest,
+    Page,
+    Question,
+    Reason,
+    Verdict,
+    Write,
+    Written,
+)
 from tidings_protocol.routing import Route, Router
 from tidings_protocol.tables import Recent
 
@@ -142,8 +154,11 @@ class Asking:
                 return verdict
             case Written() if isinstance(question, Write):
                 return verdict if verdict.record.item == feed + question.path else None
-            case Page() if not isinstance(question, Write):
+            case Page() if isinstance(question, ListItems | ListChanges):
                 return verdict if all(r.item.startswith(feed) for r in verdict.records) else None
+            case Newest() if isinstance(question, ListNewest):
+                own = all(content.record.item.startswith(feed) for content in verdict.contents)
+                return verdict if own else None
             case _:
                 return None
 
@@ -154,6 +169,8 @@ class Asking:
             functools.partial(self._on_finding, call),
             deadline=call.moved_at + call.timeout_s,
         )
+        if isinstance(call.question, Write):
+            self._searches.for_user(call.search, urgent=True)
 
     def _on_finding(self, call: _Call, route: Route, finding: Finding | None) -> None:
         if finding is None:

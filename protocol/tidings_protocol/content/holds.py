@@ -12,7 +12,7 @@ from tidings_protocol.content.reads import Mode, Reads
 from tidings_protocol.content.tree import Tree
 from tidings_protocol.context import Context, Wakeup
 from tidings_protocol.events import Answer
-from tidings_protocol.names import Item, PeerId, publisher_of
+from tidings_protocol.names import Item, PeerId, is_feed, publisher_of
 from tidings_protocol.ports import Alarm
 from tidings_protocol.questions import Failure
 from tidings_protocol.records import Content
@@ -76,7 +76,7 @@ class Holds:
         if self._stopped or item not in self._counts:
             return
         if self._reads.peek(item).fresh:
-            if (ttl_s := self._context.config.ttl_s) is not None:
+            if (ttl_s := self._context.config.ttl_s) is not None and not is_feed(item):
                 self._wakeup.within(ttl_s / 4)
             return
         queue = self._queues.setdefault(publisher_of(item), _Queue())

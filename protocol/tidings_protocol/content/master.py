@@ -5,6 +5,7 @@ made here: its version is the sequence number of the last change, and its body t
 """
 
 from collections import deque
+from collections.abc import Sequence
 
 from tidings_protocol import codec
 from tidings_protocol.context import Context
@@ -12,9 +13,14 @@ from tidings_protocol.names import Item, feed_of, path_of
 from tidings_protocol.ports import Change, Store
 from tidings_protocol.questions import Feed, Write
 from tidings_protocol.records import Content, Record
+from tidings_protocol.tables import Recent
 
+LOADED_ITEMS = 64
+"""The most recently read stay in memory, which spares a hot page the store."""
 FEED_RECORDS = 8
 """A follower that has missed more changes than this asks the master for them."""
+FEED_BODY_BYTES = 48 * 1024
+"""With the records, this keeps the feed small enough to travel inline."""
 FEED_MEDIA_TYPE = "application/vnd.tidings.feed"
 
 
@@ -26,16 +32,23 @@ class Master:
         self.cursor = store.cursor()
         self._since = self.cursor.sequence
         self._recent: deque[Record] = deque()
+        self._bodies: deque[bytes] = deque()
+        """Those of the last changes, which were saved together."""
         self._feed: Content | None = None
+        self._loaded: Recent[Item, Content] = Recent(LOADED_ITEMS)
 
     def owns(self, item: Item) -> bool:
         return item.startswith(self.feed_item)
 
     def content(self, item: Item) -> Content | None:
         if item != self.feed_item:
-            return self._store.load(path_of(item))
+            content = self._loaded.get(item) or self._store.load(path_of(item))
+            if content is not None:
+                self._loaded.put(item, content)
+            return content
         if self._feed is None:
-            body = codec.encode(Feed(self._since, self.cursor, tuple(self._recent)))
+            feed = Feed(self._since, self.cursor, tuple(self._recent), tuple(self._bodies))
+            body = codec.encode(feed)
             sequence = self.cursor.sequence
             self._feed = self.sign(Write.of("", body, FEED_MEDIA_TYPE), sequence, sequence, 0)
         return self._feed
@@ -60,10 +73,16 @@ class Master:
         )
         return Content(record._replace(signature=keys.sign(record.signed_bytes())), write.body)
 
-    def on_durable(self, change: Change) -> None:
-        self.cursor = self.cursor._replace(sequence=change.sequence)
+    def on_durable(self, changes: Sequence[Change]) -> None:
+        self.cursor = self.cursor._replace(sequence=changes[-1].sequence)
         self._feed = None
-        if change.content is not None:
-            self._recent.append(change.content.record)
+        self._bodies.clear()
+        for _, content, _ in changes:
+            if content is not None:
+                self._loaded.pop(content.record.item, None)
+                self._recent.append(content.record)
+                self._bodies.append(content.body or b"")
             if len(self._recent) > FEED_RECORDS:
                 self._since = self._recent.popleft().sequence
+            while len(self._bodies) > FEED_RECORDS or sum(map(len, self._bodies)) > FEED_BODY_BYTES:
+                self._bodies.popleft()

@@ -85,6 +85,8 @@ class _Flight:
 
 
 class Reads:
+    social_copy: Callable[[Item], Answer | None]
+
     def __init__(
         self,
         context: Context,
@@ -113,6 +115,10 @@ class Reads:
         return len(self._readers)
 
     def hit(self, item: Item) -> Answer | None:
+        followed = self.social_copy(item)
+        if followed is not None and followed.fresh is not False:
+            self._floors.raise_to(followed.content.record)
+            return followed
         entry = self._caches.entries.get(item)
         if entry is None:
             content = self._master.content(item) if self._master.owns(item) else None
@@ -141,7 +147,7 @@ class Reads:
         done: Callable[[Answer | Failure], None],
     ) -> int | None:
         """Returns a number for `cancel` and `progress`, unless `done` has been called already."""
-        if mode is Mode.ANY and (answer := self.hit(item)) is not None:
+        if mode in (Mode.ANY, Mode.CACHED) and (answer := self.hit(item)) is not None:
             done(answer)
             return None
         if len(self._readers) >= MAX_READS:
@@ -237,6 +243,7 @@ class Reads:
             # An answer to an earlier search could be older than this read, so it shares none.
             if mode is not Mode.MASTER:
                 self._shared[item, mode] = flight
+            self._searches.for_user(flight.search)
         flight.search.deadline = math.inf
         flight.readers[reader] = None
         reader.flight = flight
@@ -312,12 +319,15 @@ class Reads:
         return readers
 
     def _own_old_copy(self, item: Item) -> Answer | None:
-        entry = self._caches.entries.get(item)
-        if entry is None or entry.content is None or not self._config.tied:
+        if not self._config.tied:
             return None
+        entry, followed = self._caches.entries.get(item), self.social_copy(item)
+        if entry is None or entry.content is None:
+            return followed
         record = entry.content.record
-        if not record.version or not self._floors.allows(record):
-            return None
+        least = 1 if followed is None else followed.content.record.version
+        if record.version < least or not self._floors.allows(record):
+            return followed
         return Answer(entry.content, False, age_s=self._context.now - entry.known_at)
 
     def _backing_off(self, item: Item) -> bool:

@@ -5,16 +5,18 @@ cannot prove that nobody has an item. It ends at its budget, or sooner in a smal
 routes that come back with checks show nothing but peers that were seen before.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, Protocol, TypeAlias
 
 from tidings_protocol import messages as m
 from tidings_protocol.content.steps import ANY_LEAD, Steps
 from tidings_protocol.content.walkers import MAX_HOPS, MAX_UNCHECKED_HOPS, Start, Walkers
 from tidings_protocol.context import Context
-from tidings_protocol.names import PeerId
+from tidings_protocol.links import Link
+from tidings_protocol.names import PeerId, publisher_of
 from tidings_protocol.ports import Alarm
 from tidings_protocol.routing import Route, Router
 
@@ -63,6 +65,8 @@ class Search:
     steps: int = 0
     """Steps allowed in this try."""
     seen: set[PeerId] = field(default_factory=set)
+    may_dial: bool = False
+    """Whether to go straight to the master, if the walk is slow and its contact is cached."""
     covered: bool = False
     covering_tries: int = 0
 
@@ -71,7 +75,15 @@ class Search:
         return Progress(self.tries, self.walkers, self.checks, self.hops)
 
 
+class Contacts(Protocol):
+    def on_wanted(self, publisher: PeerId) -> None: ...
+
+    def reach(self, peer: PeerId, done: Callable[[Link | None], None]) -> None: ...
+
+
 class Searches:
+    contacts: Contacts
+
     def __init__(self, context: Context, router: Router, steps: Steps, walkers: Walkers) -> None:
         self._context = context
         self._config = context.config
@@ -104,6 +116,19 @@ class Searches:
         self._wake(search)
         return search
 
+    def for_user(self, search: Search, urgent: bool = False) -> None:
+        """Let a search use the contact cache. A chosen topology gets no short cuts."""
+        if self._config.rewire and self._config.contact_cache_items:
+            search.may_dial = True
+            self.contacts.on_wanted(publisher_of(search.subject))
+            if urgent and search.sure_step is None:
+                self._go_straight(search)
+
+    def on_contact_learnt(self, peer: PeerId) -> None:
+        for search in list(self._searches.values()):
+            if publisher_of(search.subject) == peer:
+                self._go_straight(search)
+
     def end_by(self, search: Search, deadline: float) -> None:
         if deadline < search.deadline:
             search.deadline = deadline
@@ -134,6 +159,8 @@ class Searches:
     def on_check(self, route: Route, check: m.Check) -> None:
         search = self._searches.get(check.search)
         check_at = None if search is None else self._allow(search, route, check)
+        if search is not None and search.checks == 1:
+            self._go_straight(search)
         note: m.Note = (
             m.Cancel(check.search, check.walker)
             if check_at is None
@@ -155,6 +182,7 @@ class Searches:
             return
         if silent:
             self._try(search)
+            self._go_straight(search)
         self._wake(search)
 
     def _try(self, search: Search) -> None:
@@ -172,6 +200,17 @@ class Searches:
             plan = self._first_plan(search, query)
         if self._launch(search, plan):
             search.tries += 1
+
+    def _go_straight(self, search: Search) -> None:
+        if search.may_dial:
+            on_link = functools.partial(self._on_link_to_master, search)
+            self.contacts.reach(publisher_of(search.subject), on_link)
+
+    def _on_link_to_master(self, search: Search, link: Link | None) -> None:
+        if link is not None and search.number in self._searches:
+            start = Start(self._query(search), search.walkers, self._config.check_hops)
+            self._walkers.send_first(link, start, search.old_version)
+            search.walkers += 1
 
     def _first_plan(self, search: Search, query: m.Query) -> _Plan:
         config = self._config

@@ -20,7 +20,7 @@ from tidings_protocol.context import Context
 from tidings_protocol.events import Drop
 from tidings_protocol.links import Link, Links
 from tidings_protocol.messages import NO_GRANT, Ahead, Detach, Prune, Reply, Update
-from tidings_protocol.names import Item, PeerId
+from tidings_protocol.names import Item, PeerId, is_feed
 from tidings_protocol.records import Content, Record
 
 MAX_DEPTH = 64
@@ -56,7 +56,9 @@ class Tree:
     def vouches_for(self, entry: Entry) -> bool:
         """Rule 1: only an attached entry answers as fresh."""
         ttl_s = self._config.ttl_s
-        return entry.attached and (ttl_s is None or self._context.now < entry.known_at + ttl_s)
+        return entry.attached and (
+            ttl_s is None or self._context.now < entry.known_at + ttl_s or is_feed(entry.item)
+        )
 
     def is_authentic(self, link: Link, content: Content) -> bool:
         """Verify a copy. A peer that sent a bad one did not verify it, and loses its link."""
@@ -73,7 +75,8 @@ class Tree:
         if entry is not None and entry.depth >= MAX_DEPTH and self._config.tied:
             return NO_GRANT  # Rule 9.
         grant = self._context.number()
-        if self._config.push_updates:
+        # A feed is pushed even where other copies expire: it is how the social cache is fed.
+        if self._config.push_updates or is_feed(item):
             child.in_tree = True
             if entry is None:
                 self._roots.setdefault(item, {})[child.peer] = grant
@@ -134,7 +137,7 @@ class Tree:
         entry = self._caches.entries.get(item)
         if entry is None:
             return
-        if held or entry.content is not None:
+        if held or (entry.content is not None and not is_feed(item)):
             self.shelving.keep(entry)
         else:
             self.shelving.demote(entry)

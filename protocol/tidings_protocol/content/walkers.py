@@ -54,7 +54,7 @@ class Walkers:
         caches: Caches,
         master: Master,
         tree: Tree,
-        new_ticket: Callable[[], int],
+        found: Callable[[int], m.Found],
     ) -> None:
         self._context = context
         self._config = context.config
@@ -66,7 +66,7 @@ class Walkers:
         self._caches = caches
         self._master = master
         self._tree = tree
-        self._new_ticket = new_ticket
+        self._found = found
         self._walks_per_tick = walks_per_tick(context.config.lease_s)
         self._waiting: dict[tuple[PeerId, int, int], _Waiting] = {}
 
@@ -76,11 +76,15 @@ class Walkers:
     def launch(self, walkers: Sequence[Start], old_version: int) -> bool:
         """Send walkers by different neighbours, the first by the best, if there is any."""
         links = self._steps.first(walkers[0].query, len(walkers))
-        route, sent_at = (self._me,), (self._context.now,)
-        for (query, number, check_at), link in zip(walkers, itertools.cycle(links), strict=False):
-            link.used = True
-            self._send(link.peer, Walk(query, number, route, sent_at, (), 1, check_at, old_version))
+        for start, link in zip(walkers, itertools.cycle(links), strict=False):
+            self.send_first(link, start, old_version)
         return bool(links)
+
+    def send_first(self, link: Link, start: Start, old_version: int) -> None:
+        query, walker, check_at = start
+        route, sent_at = (self._me,), (self._context.now,)
+        link.used = True
+        self._send(link.peer, Walk(query, walker, route, sent_at, (), 1, check_at, old_version))
 
     def tick(self) -> None:
         """Forget walkers whose origin has not answered."""
@@ -197,7 +201,7 @@ class Walkers:
     def _answer_as_master(self, query: Query, route: Route) -> Content | None:
         """The content to reply with, unless a note has answered instead."""
         if query.goal is Goal.ROUTE:
-            self._router.send_back(route, m.Found(query.search, self._new_ticket()))
+            self._router.send_back(route, self._found(query.search))
             return None
         # An origin with a floor has seen this path. Version 0 makes it show the record.
         if query.goal is Goal.SUBSCRIPTION or query.floor:

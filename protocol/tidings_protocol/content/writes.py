@@ -98,8 +98,8 @@ class Writes:
     def on_saved(self, count: int, failure: Failure | None) -> None:
         saved = [self._saving.popleft() for _ in range(count)]
         if failure is None:
+            self._master.on_durable([change for _, change, _, _ in saved])
             for path, change, _, _ in saved:
-                self._master.on_durable(change)
                 if change.content is not None:
                     self._tree.publish(self._master.feed_item + path)
             self._tree.publish(self._master.feed_item)

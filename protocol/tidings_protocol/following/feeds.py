@@ -79,14 +79,14 @@ class Feeds:
     def _advance(self, follow: _Follow) -> bool:
         """Act on the feed as it is now. Returns whether that was reported."""
         _, content, fresh = self._reads.peek(feed_of(follow.publisher))
-        feed = _open(content) if fresh and content is not None else None
+        feed = open_feed(content) if fresh and content is not None else None
         if feed is None:
             return follow.fresh and self._report(follow, (), fresh=False)
         if follow.catching_up:
             return False
         cursor = follow.cursor or feed.cursor
         records: tuple[Record, ...] = ()
-        if cursor.run == feed.cursor.run and feed.since <= cursor.sequence:
+        if feed.continues(cursor):
             records = tuple(r for r in feed.records if r.sequence > cursor.sequence)
             follow.cursor = max(cursor, feed.cursor)
         elif feed.cursor != follow.caught_up_with:
@@ -125,7 +125,7 @@ class Feeds:
         return True
 
 
-def _open(content: Content) -> Feed | None:
+def open_feed(content: Content) -> Feed | None:
     try:
         feed = codec.decode_sealed(content.body or b"")
     except codec.MalformedError:

@@ -66,6 +66,13 @@ class Joining:
                 self._remembered.put(peer, addresses)
         self._probe()
 
+    def rejoin(self, former: Iterable[Link]) -> None:
+        """After a move. Dialling the old neighbours also replaces their dead links at once."""
+        self._delay_s, self._joined = 0.0, False
+        for link in former:
+            self._dial(Endpoint(link.peer, link.addresses))
+        self._wait()
+
     def on_link_up(self, link: Link) -> None:
         if not link.addresses:
             return
@@ -149,10 +156,13 @@ class Joining:
             ]
             chosen = self._choose(seeds, others)
         for endpoint in chosen:
-            if endpoint not in self._dialling:
-                self._dialling.add(endpoint)
-                context.host.dial(endpoint)
+            self._dial(endpoint)
         self._wait()
+
+    def _dial(self, endpoint: Endpoint) -> None:
+        if endpoint.addresses and endpoint not in self._dialling:
+            self._dialling.add(endpoint)
+            self._context.host.dial(endpoint)
 
     def _choose(self, seeds: list[Endpoint], others: list[Endpoint]) -> list[Endpoint]:
         random = self._context.random

@@ -1,12 +1,13 @@
 """Finds the ids that have a bare name. Remembering the answer is the driver's choice.
 
-A peer in somebody's two-hop view is preferred. Only if none turns up does the publisher of a cached
-item count, so that an absent author's old copies can be read by her name, and a dead id does not
-hide a live one.
+A contact, or a peer in somebody's two-hop view, is preferred. Only if none turns up does the
+publisher of a cached item count, so that an absent author's old copies can be read by her name, and
+a dead id does not hide a live one.
 """
 
 from collections.abc import Callable
 
+from tidings_protocol.contacts.locator import Locator
 from tidings_protocol.content.caches import Caches
 from tidings_protocol.content.searches import MAX_SEARCHES, Finding, Searches
 from tidings_protocol.context import Context
@@ -19,16 +20,19 @@ from tidings_protocol.routing import Route
 
 
 class NameLookup:
-    def __init__(self, context: Context, view: View, caches: Caches, searches: Searches) -> None:
+    def __init__(
+        self, context: Context, view: View, caches: Caches, locator: Locator, searches: Searches
+    ) -> None:
         self._context = context
         self._view = view
         self._caches = caches
+        self._locator = locator
         self._searches = searches
 
     def resolve(
         self, name: str, timeout_s: float | None, done: Callable[[Owners | Failure], None]
     ) -> None:
-        if owners := self._view.owners(name):
+        if owners := self._view.owners(name) or self._locator.named(name):
             done(Owners(owners))
             return
         if len(self._searches) >= MAX_SEARCHES:

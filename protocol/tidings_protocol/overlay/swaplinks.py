@@ -82,7 +82,7 @@ class SwapLinks:
         if not self._wakeup.fired(key):
             return
         self._shed()
-        strangers = len(self._view.strangers()) if len(self._view.neighbours) < self._degree else 0
+        strangers = self._view.strangers(most=max(0, self._degree - len(self._view.neighbours)))
         if not strangers:
             self._quiet = True
             return

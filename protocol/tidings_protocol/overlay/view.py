@@ -46,15 +46,21 @@ class View:
             peer in link.neighbours for link in self.neighbours.values()
         )
 
-    def strangers(self) -> frozenset[PeerId]:
-        """The peers that are two hops away. With none, the neighbours are the whole network."""
-        lists = (link.neighbours for link in self.neighbours.values())
-        return frozenset().union(*lists).difference(self.neighbours, (self._context.me,))
+    def strangers(self, most: int = 1) -> int:
+        """How many peers are two hops away, counting up to `most`. With none, the neighbours are
+        the whole network."""
+        found: set[PeerId] = set()
+        for link in self.neighbours.values():
+            found |= link.neighbours.difference(self.neighbours, (self._context.me,))
+            if len(found) >= most:
+                return most
+        return len(found)
 
     def owners(self, name: str) -> tuple[PeerId, ...]:
         if self._owners is None:
             self._owners = {}
-            for peer in sorted((self._context.me, *self.neighbours, *self.strangers())):
+            lists = (link.neighbours for link in self.neighbours.values())
+            for peer in sorted({self._context.me, *self.neighbours}.union(*lists)):
                 self._owners[name_of(peer)] = (*self._owners.get(name_of(peer), ()), peer)
         return self._owners.get(name, ())
 

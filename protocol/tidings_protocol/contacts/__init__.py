@@ -1,0 +1,1 @@
+"""Where a publisher is, after it has moved (Leontiadis, Dimakopoulos and Pitoura)."""

@@ -1,0 +1,95 @@
+"""The contacts that a peer has: its own, its cache of k, and its two directories.
+
+Everything that it hears goes through `learn`, where the highest sequence number wins. Only an owner
+can sign a contact, so only the owner can raise its number.
+"""
+
+from collections import OrderedDict
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from tidings_protocol.context import Context
+from tidings_protocol.events import Drop, KeptChanged
+from tidings_protocol.fields import MAX_COUNT
+from tidings_protocol.names import PeerId
+from tidings_protocol.records import Contact
+from tidings_protocol.tables import Recent
+
+SNOOPED_PEERS = 1024
+
+
+@dataclass(slots=True)
+class Listed:
+    contact: Contact
+    until: float = 0.0
+    """In a directory, when the entry expires. In the cache, when the lease on it does."""
+    invalid: bool = False
+    """Whether a dial has failed since this contact was learnt."""
+
+
+class Book:
+    on_learnt: Callable[[Contact], None]
+    on_overtaken: Callable[[], None]
+
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self.own = Contact(context.me, 0, (), context.keys.public_key, b"")
+        self.cache: OrderedDict[PeerId, Listed] = OrderedDict()
+        """Least recently used first."""
+        self.snooped: Recent[PeerId, Listed] = Recent(SNOOPED_PEERS)
+        self.leasers: dict[PeerId, Listed] = {}
+        """The inverted cache: who has asked to be told when this peer moves."""
+
+    def sign_own(self, above: int = 0) -> None:
+        context = self._context
+        sequence = min(MAX_COUNT, max(self.own.sequence, above) + 1)
+        contact = Contact(context.me, sequence, context.addresses, context.keys.public_key, b"")
+        self.own = contact._replace(signature=context.keys.sign(contact.signed_bytes()))
+        context.host.emit(KeptChanged())
+
+    def best(self, peer: PeerId) -> Contact | None:
+        """The newest contact of a peer in any table."""
+        if peer == self._context.me:
+            return self.own
+        snooped = self.snooped.get(peer)
+        if snooped is not None and snooped.until <= self._context.now:
+            del self.snooped[peer]
+            snooped = None
+        known = (self.cache.get(peer), snooped, self.leasers.get(peer))
+        contacts = [listed.contact for listed in known if listed is not None]
+        return max(contacts, key=lambda contact: contact.sequence, default=None)
+
+    def learn(self, contact: Contact) -> bool:
+        """Put a contact in place of older ones. Returns whether it is genuine and the newest."""
+        best = self.best(contact.peer)
+        if best is not None and contact.sequence < best.sequence:
+            self._context.drop(Drop.OLD_CONTACT)
+            return False
+        if contact != best and not self._context.keys.verify(
+            contact.peer, contact.key, contact.signed_bytes(), contact.signature
+        ):
+            self._context.drop(Drop.FORGED)
+            return False
+        if contact.peer == self._context.me:
+            if contact != self.own:
+                # This peer has forgotten its own past, as after a restore.
+                self.sign_own(above=contact.sequence)
+                self.on_overtaken()
+            return False
+        if best is not None and contact.sequence == best.sequence and contact != best:
+            return False  # A tie is for the owner to break.
+        for table in (self.snooped, self.leasers):
+            if (listed := table.get(contact.peer)) is not None:
+                listed.contact = contact
+        cached = self.cache.get(contact.peer)
+        if cached is not None and cached.contact != contact:
+            cached.contact, cached.invalid = contact, False
+            self.on_learnt(contact)
+        return True
+
+    def snoop(self, contact: Contact) -> None:
+        until = self._context.now + self._context.config.snoop_s
+        self.snooped.put(contact.peer, Listed(contact, until))
+
+    def snooping_size(self) -> int:
+        return sum(listed.until > self._context.now for listed in self.snooped.values())

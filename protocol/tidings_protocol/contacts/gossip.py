@@ -1,0 +1,118 @@
+"""Push and pull: oblivious spreading, from contact to contact.
+
+A message to an address that its peer has left is lost, as in the paper. While the cache has room,
+neighbours stand in for the contacts that it lacks, so a new peer is no dead end.
+"""
+
+from tidings_protocol.config import Announce
+from tidings_protocol.contacts.book import Book
+from tidings_protocol.contacts.spread import Spread
+from tidings_protocol.context import Context
+from tidings_protocol.events import Drop
+from tidings_protocol.messages import Pull, Push, Tell
+from tidings_protocol.names import PeerId
+from tidings_protocol.overlay.view import View
+from tidings_protocol.records import Contact
+from tidings_protocol.routing import Route, Router
+from tidings_protocol.tables import Allowance, Recent
+
+SEEN_MESSAGES = 4096
+PUSH_BURST = 4
+PUSH_LEASES = 10
+"""After a burst, one peer's pushes are passed on once in this time."""
+SPREADS_PER_S = 20
+SPREAD_BURST = 200
+"""Pushes and pulls that this peer passes on, whoever began them."""
+
+
+class Gossip:
+    def __init__(self, context: Context, router: Router, view: View, book: Book) -> None:
+        self._context = context
+        self._router = router
+        self._view = view
+        self._book = book
+        self._pushes: Recent[PeerId, tuple[Contact, Allowance]] = Recent(SEEN_MESSAGES)
+        self._pulls: Recent[tuple[PeerId, int], None] = Recent(SEEN_MESSAGES)
+        self._allowance = Allowance(SPREADS_PER_S, SPREAD_BURST)
+
+    def push_allowance(self) -> Allowance:
+        return Allowance(1 / (PUSH_LEASES * self._context.config.lease_s), PUSH_BURST)
+
+    def push(self) -> None:
+        self._spread(Push(self._book.own, self._context.config.push_spread, 0), ())
+
+    def pull(self, wanted: list[Contact], spread: Spread) -> None:
+        """Ask for anything newer than these contacts."""
+        known = tuple((contact.peer, contact.sequence) for contact in wanted)
+        self._spread(Pull(self._context.number(), self._book.own, known, spread, 0), ())
+
+    def on_push(self, route: Route, push: Push) -> None:
+        contact = push.contact
+        last, allowance = self._pushes.get(contact.peer) or (None, self.push_allowance())
+        if contact == last:
+            return
+        if last is not None and contact.sequence <= last.sequence:
+            self._context.drop(Drop.OLD_CONTACT)
+            self.correct(contact, last, route[::-1])
+            return
+        if not self.hear(contact, route):
+            return
+        self._pushes.put(contact.peer, (contact, allowance))
+        if self._context.config.announce is Announce.SNOOPING:
+            self._book.snoop(contact)
+        if self._may_spread(allowance):
+            self._spread(push, (route[0], contact.peer))
+
+    def on_pull(self, route: Route, pull: Pull) -> None:
+        asker = pull.asker
+        if (asker.peer, pull.number) in self._pulls or asker.peer == self._context.me:
+            return
+        self._pulls.put((asker.peer, pull.number), None)
+        # Answers go to the asker's own signed addresses, so no relay can turn them elsewhere.
+        if not self._may_spread(self._allowance) or not self.hear(asker, route):
+            return
+        newer = {
+            peer: best
+            for peer, sequence in pull.wanted
+            if (best := self._book.best(peer)) is not None and best.sequence > sequence
+        }
+        if newer:
+            self._router.post(asker.peer, asker.addresses, Tell(tuple(newer.values())))
+        if rest := tuple(wanted for wanted in pull.wanted if wanted[0] not in newer):
+            self._spread(pull._replace(wanted=rest), (route[0], asker.peer))
+
+    def on_tell(self, route: Route, tell: Tell) -> None:
+        for contact in tell.contacts:
+            self.hear(contact, route)
+
+    def hear(self, contact: Contact, route: Route) -> bool:
+        """`Book.learn`, and a correction for an owner that is behind itself."""
+        if self._book.learn(contact):
+            return True
+        if (best := self._book.best(contact.peer)) is not None:
+            self.correct(contact, best, route[::-1])
+        return False
+
+    def correct(self, contact: Contact, best: Contact, to_sender: Route) -> None:
+        if to_sender[-1] != contact.peer or contact.peer == self._context.me:
+            return
+        if len(to_sender) == 2:
+            self._router.post(contact.peer, (), Tell((best,)))
+        else:
+            self._router.send(to_sender, Tell((best,)))
+
+    def _may_spread(self, allowance: Allowance) -> bool:
+        now = self._context.now
+        if allowance.take(now) and (allowance is self._allowance or self._allowance.take(now)):
+            return True
+        self._context.drop(Drop.SPREAD_LIMIT)
+        return False
+
+    def _spread(self, note: Push | Pull, skipped: tuple[PeerId, ...]) -> None:
+        cache = self._book.cache
+        targets = [(peer, listed.contact.addresses) for peer, listed in cache.items()]
+        room = self._context.config.contact_cache_items - len(targets)
+        targets += [(peer, ()) for peer in self._view.answering if peer not in cache][:room]
+        targets = [target for target in targets if target[0] not in skipped]
+        for peer, addresses in note.spread.choose(targets, note.step, self._context.random):
+            self._router.post(peer, addresses, note._replace(step=note.step + 1))

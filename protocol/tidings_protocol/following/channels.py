@@ -1,0 +1,263 @@
+"""The social cache: for each followed publisher, a channel with her newest items.
+
+A channel hangs from the publisher's feed, which brings each change with its body. Its items are
+fresh exactly while the feed is fresh and the channel has taken in the feed's latest version, so
+they obey the same bound as any copy. Each channel has its own budget of items, bytes and link.
+"""
+
+import functools
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from tidings_protocol.calls.asking import Asking
+from tidings_protocol.content.caches import Caches
+from tidings_protocol.content.floors import Floors
+from tidings_protocol.content.holds import Holds
+from tidings_protocol.content.transfers import Body, Transfers
+from tidings_protocol.content.tree import Tree
+from tidings_protocol.context import Context
+from tidings_protocol.events import Answer, Drop
+from tidings_protocol.following.feeds import open_feed
+from tidings_protocol.links import PING_LEASES
+from tidings_protocol.names import Item, PeerId, feed_of, publisher_of
+from tidings_protocol.ports import Alarm
+from tidings_protocol.questions import Cursor, Failure, ListNewest, Newest, Verdict
+from tidings_protocol.records import Content, Record
+from tidings_protocol.tables import Allowance
+
+LINK_BURST_S = 30
+"""A channel may use this many seconds of its rate at once."""
+
+
+class ChannelView(NamedTuple):
+    publisher: PeerId
+    fresh: bool
+    items: int
+    bytes: int
+
+
+@dataclass(slots=True, eq=False)
+class _Channel:
+    publisher: PeerId
+    feed_item: Item
+    link_bytes: Allowance
+    items: dict[Item, Content] = field(default_factory=dict)
+    """Oldest change first. A body that is None has not come, or is in the blob store."""
+    bytes: int = 0
+    cursor: Cursor | None = None
+    taken: Record | None = None
+    """The last version of the feed that `items` has all the changes of."""
+    charged: Record | None = None
+    holding: bool = False
+    busy: bool = False
+    """Catching up, or waiting for a timer."""
+    asked_at: float = float("-inf")
+
+
+class Channels:
+    def __init__(
+        self,
+        context: Context,
+        caches: Caches,
+        floors: Floors,
+        tree: Tree,
+        transfers: Transfers,
+        holds: Holds,
+        asking: Asking,
+    ) -> None:
+        self._context = context
+        self._config = context.config
+        self._entries = caches.entries
+        self._floors = floors
+        self._tree = tree
+        self._transfers = transfers
+        self._holds = holds
+        self._asking = asking
+        self._channels: dict[PeerId, _Channel] = {}
+        self._timers: dict[int, _Channel] = {}
+
+    def publishers(self) -> list[PeerId]:
+        return list(self._channels)
+
+    def describe(self) -> list[ChannelView]:
+        return [
+            ChannelView(c.publisher, self._is_fresh(c), len(c.items), c.bytes)
+            for c in self._channels.values()
+        ]
+
+    def newest(self, limit: int) -> list[Record]:
+        records = (content.record for c in self._channels.values() for content in c.items.values())
+        live = [record for record in records if not record.deleted]
+        return sorted(live, key=lambda r: (r.written_at, r.sequence), reverse=True)[:limit]
+
+    def lookup(self, item: Item) -> Answer | None:
+        """A followed item whose bytes are here, fresh or old."""
+        channel = self._channels.get(publisher_of(item)) if self._channels else None
+        content = None if channel is None else channel.items.get(item)
+        if channel is None or content is None or not self._floors.allows(content.record):
+            return None
+        if content.body is None and not self._context.blobs.has(content.record.digest):
+            return None
+        if self._is_fresh(channel):
+            return Answer(content, True if self._config.tied else None, social=True)
+        feed = self._entries.get(channel.feed_item)
+        known_at = channel.asked_at if feed is None else feed.known_at
+        return Answer(content, False, age_s=max(0.0, self._context.now - known_at), social=True)
+
+    def subscribe(self, publisher: PeerId) -> None:
+        if publisher not in self._channels:
+            rate = self._config.social_channel_bytes_per_s
+            allowance = Allowance(rate, rate * LINK_BURST_S)
+            channel = self._channels[publisher] = _Channel(publisher, feed_of(publisher), allowance)
+            self._resume(channel)
+
+    def unsubscribe(self, publisher: PeerId) -> None:
+        channel = self._channels.pop(publisher, None)
+        if channel is not None:
+            self._clear(channel)
+            self._let_go(channel)
+
+    def on_changed(self, feed_item: Item) -> None:
+        channel = self._channels.get(publisher_of(feed_item))
+        entry = self._entries.get(feed_item)
+        if channel is None or not channel.holding or entry is None or entry.current is None:
+            return
+        if entry.record is not channel.charged:
+            channel.charged = entry.record
+            channel.link_bytes.charge(self._context.now, entry.record.size)
+        if channel.busy or entry.record == channel.taken or not self._tree.vouches_for(entry):
+            return
+        if not self._floors.allows(entry.record):
+            return
+        if channel.link_bytes.wait_s(self._context.now):
+            # From a timer, since the tree is in the middle of a step.
+            self._wait(channel, 0.0)
+        elif not self._take_feed(channel, entry.current):
+            self._catch_up(channel, entry.record)
+
+    def on_timer(self, number: int) -> None:
+        channel = self._timers.pop(number)
+        channel.busy = False
+        if self._channels.get(channel.publisher) is not channel:
+            return
+        if channel.link_bytes.wait_s(self._context.now):
+            # A storm: leave the tree until the budget is whole again, and then take its outcome.
+            self._let_go(channel)
+            self._wait(channel, channel.link_bytes.wait_s(self._context.now) + LINK_BURST_S)
+        else:
+            self._resume(channel)
+
+    def _resume(self, channel: _Channel) -> None:
+        if not channel.holding:
+            channel.holding = True
+            self._holds.hold(channel.feed_item)
+        self.on_changed(channel.feed_item)
+
+    def _let_go(self, channel: _Channel) -> None:
+        if channel.holding:
+            channel.holding = False
+            self._holds.release(channel.feed_item)
+
+    def _wait(self, channel: _Channel, delay_s: float) -> None:
+        number = self._context.number()
+        channel.busy = True
+        self._timers[number] = channel
+        self._context.wake_at(self._context.now + delay_s, Alarm.CHANNEL, number)
+
+    def _is_fresh(self, channel: _Channel) -> bool:
+        feed = self._entries.get(channel.feed_item)
+        return feed is not None and feed.record == channel.taken and self._tree.vouches_for(feed)
+
+    def _take_feed(self, channel: _Channel, content: Content) -> bool:
+        """Take the changes in a version of the feed, if it has all that the channel lacks."""
+        feed, cursor = open_feed(content), channel.cursor
+        if feed is None or cursor is None or not feed.continues(cursor):
+            return False
+        changes = [c for c in feed.contents() if c.record.sequence > cursor.sequence]
+        if any(c.body is None and not c.record.large for c in changes):
+            return False
+        for change in changes:
+            self._take(channel, change)
+        channel.cursor, channel.taken = max(cursor, feed.cursor), content.record
+        return True
+
+    def _catch_up(self, channel: _Channel, goal: Record) -> None:
+        """Ask the master for what has changed. With no cursor, that is bootstrapping."""
+        now, config = self._context.now, self._config
+        due_at = channel.asked_at + PING_LEASES * config.lease_s
+        if now < due_at:
+            self._wait(channel, due_at - now)
+            return
+        channel.busy, channel.asked_at = True, now
+        question = ListNewest(
+            channel.cursor, config.social_channel_items, config.social_channel_bytes
+        )
+        self._asking.ask(
+            channel.publisher, question, None, functools.partial(self._on_newest, channel, goal)
+        )
+
+    def _on_newest(self, channel: _Channel, goal: Record, answer: Verdict) -> None:
+        channel.busy = False
+        if self._channels.get(channel.publisher) is not channel:
+            return
+        if not isinstance(answer, Newest):
+            self._wait(channel, self._config.lease_s)
+            return
+        if not answer.whole:
+            self._clear(channel)  # Any of them may be among the changes that were left out.
+        for content in reversed(answer.contents):
+            self._take(channel, content)
+        size = sum(len(content.body or b"") for content in answer.contents)
+        channel.link_bytes.charge(self._context.now, size)
+        # The master answered after that version of the feed was here, so nothing of it is missed.
+        channel.cursor, channel.taken = answer.cursor, goal
+        self.on_changed(channel.feed_item)
+
+    def _take(self, channel: _Channel, content: Content) -> None:
+        record, config = content.record, self._config
+        self._drop(channel, record.item)
+        if not self._context.keys.verify_content(content):
+            self._context.drop(Drop.FORGED)
+            return
+        channel.items[record.item] = content
+        if self._is_kept(record):
+            channel.bytes += record.size
+            if record.large:
+                self._context.blobs.retain(record.digest)
+        while (
+            len(channel.items) > config.social_channel_items
+            or channel.bytes > config.social_channel_bytes
+        ):
+            self._drop(channel, next(iter(channel.items)))
+        if record.large and self._is_kept(record) and record.item in channel.items:
+            self._fetch(channel, record)
+
+    def _is_kept(self, record: Record) -> bool:
+        """A huge item is listed, but not fetched: it would push out all the others."""
+        most = min(self._config.social_channel_bytes // 2, self._config.max_item_bytes)
+        return not record.large or record.size <= most
+
+    def _fetch(self, channel: _Channel, record: Record) -> None:
+        feed, now = self._entries.get(channel.feed_item), self._context.now
+        if feed is None or feed.parent is None or self._context.blobs.has(record.digest):
+            return
+        if channel.link_bytes.take(now, record.size):
+            body = Body(channel.feed_item, record.digest, record.size)
+            route = (self._context.me, feed.parent)
+            self._transfers.want((channel, record.item), body, _fetched, route)
+
+    def _drop(self, channel: _Channel, item: Item) -> None:
+        content = channel.items.pop(item, None)
+        if content is not None and self._is_kept(record := content.record):
+            channel.bytes -= record.size
+            if record.large:
+                self._transfers.cancel((channel, item))
+                self._context.blobs.release(record.digest)
+
+    def _clear(self, channel: _Channel) -> None:
+        for item in list(channel.items):
+            self._drop(channel, item)
+
+
+def _fetched(failure: Failure | None) -> None:
+    """The channel has retained the body. If it did not come, a read will look for it as usual."""

@@ -1,0 +1,187 @@
+from random import Random
+
+import pytest
+
+from tests.protocol.net import Net
+from tidings_protocol import messages as m
+from tidings_protocol.config import Config, Mil, Strategy
+from tidings_protocol.content.reads import Mode
+from tidings_protocol.following.interests import MAX_INTERESTS, Interests
+from tidings_protocol.kept import Kept
+from tidings_protocol.questions import Write
+
+
+def interests(**settings):
+    defaults = {"social": Strategy.SCORE, "social_half_life_s": None, "social_min_lookups": 1}
+    return Interests(Config(**{**defaults, **settings}), Random(1))
+
+
+def test_the_score_is_equation_1_of_equations_2_and_3():
+    muc = interests(social_alpha=0.5, social_beta=2, social_mil=Mil.PRINTED)
+    for at, weight in ((0, 1), (10, 1), (40, 4)):
+        muc.note("a", weight, at)
+    muc.note("b", 2, 50)
+
+    assert muc.scores(100) == pytest.approx({"a": 0.5 * 6 / 8 + 2 * 20 / 100, "b": 0.5 * 2 / 8})
+
+
+@pytest.mark.parametrize(("mil", "winner"), [(Mil.PRINTED, "twice"), (Mil.PROSE, "daily")])
+def test_equation_3_as_printed_favours_a_contact_seen_twice(mil, winner):
+    muc = interests(social_alpha=0, social_beta=1, social_mil=mil, social_channels=1)
+    for day in range(30):
+        muc.note("daily", 1, day)
+        if day in (0, 29):
+            muc.note("twice", 1, day)
+    assert muc.choose_by_rank(30, ()) == [winner]
+
+
+def test_trend_counts_look_ups_and_starts_again_each_interval():
+    muc = interests(social=Strategy.TREND, social_channels=2)
+    for publisher in "abbccc":
+        muc.note(publisher, 1, 0)
+    assert muc.choose_by_rank(1, ()) == ["c", "b"]
+    muc.note("a", 1, 2)
+    assert muc.choose_by_rank(3, ()) == ["a"]
+
+
+def test_random_gives_each_newcomer_the_place_of_another():
+    muc, chosen = interests(social=Strategy.RANDOM, social_channels=3), []
+    for publisher in "abcdefg":
+        muc.note(publisher, 1, 0)
+        chosen = muc.choose_at_random(publisher, chosen)
+        assert publisher in chosen
+    assert sorted(muc.by_publisher) == sorted(chosen)
+    assert len(chosen) == 3
+
+
+def test_one_off_reads_of_many_authors_do_not_push_out_the_steady_ones():
+    muc, steady = interests(), [f"steady{number}" for number in range(15)]
+    for at in range(3):
+        for publisher in steady:
+            muc.note(publisher, 1, at)
+    for number in range(400):
+        muc.note(f"once{number}", 1, 10 + number)
+
+    assert len(muc.by_publisher) == MAX_INTERESTS
+    assert sorted(muc.choose_by_rank(500, ())) == sorted(steady)
+
+
+def followed(paths=("old",), **settings):
+    net = Net()
+    author, relay, reader = net.graph("m-a a-r", r=settings)
+    for path in paths:
+        author.put(path, b"v1")
+    reader.node.subscribe(net.now, author.id)
+    net.run_for(3)
+    net.sent.clear()
+    return net, author, relay, reader
+
+
+def local(reader, item):
+    return reader.node.hit(reader.net.now, item)
+
+
+def channel(reader):
+    return reader.node.social_state(reader.net.now).channels[0]
+
+
+def test_after_an_author_is_read_often_her_next_post_is_here_before_it_is_asked_for():
+    net = Net()
+    author, _, reader = net.graph("m-a a-r", r={"social": Strategy.SCORE})
+    author.put("first", b"")
+    for _ in range(reader.config.social_lookups):
+        reader.read(author.item("first"))
+    net.run_for(1)
+    net.sent.clear()
+
+    author.put("next", b"news")
+
+    answer = local(reader, author.item("next"))
+    assert (answer.content.body, answer.fresh, answer.social) == (b"news", True, True)
+    assert net.sent == {m.Update: 2}
+
+
+def test_bootstrapping_takes_the_newest_items_within_the_budget():
+    _, author, _, reader = followed([f"p{number}" for number in range(10)], social_channel_bytes=6)
+
+    assert [record.path for record in reader.node.newest(10)] == ["p9", "p8", "p7"]
+    assert local(reader, author.item("p6")) is None
+
+
+def test_a_followed_item_obeys_the_bound_and_then_serves_as_an_old_copy():
+    net, author, relay, reader = followed()
+    net.stall(author, relay)
+    net.run_for(reader.config.lease_s)
+
+    assert local(reader, author.item("old")) is None
+    assert reader.read(author.item("old")).fresh is False
+
+
+def test_after_a_gap_only_what_changed_is_sent_deletions_too():
+    net, author, relay, reader = followed(["kept", "edited", "deleted"])
+    kept = local(reader, author.item("kept")).content
+    net.part(relay, reader)
+    author.put("edited", b"v2")
+    author.call("write", author.id, Write.deletion("deleted"))
+    net.blocked.clear()
+
+    net.run_for(6)
+
+    assert local(reader, author.item("kept")).content is kept
+    assert local(reader, author.item("edited")).content.body == b"v2"
+    assert local(reader, author.item("deleted")).content.record.deleted
+
+
+def test_a_gap_with_more_changes_than_fit_leaves_nothing_old():
+    net, author, relay, reader = followed(social_channel_items=4)
+    net.part(relay, reader)
+    for path in ("old", *"abcdefghij"):
+        author.put(path, b"v2")
+    net.blocked.clear()
+
+    net.run_for(6)
+
+    assert [record.path for record in reader.node.newest(9)] == list("jihg")
+
+
+def test_large_items_are_fetched_within_the_budget_and_huge_ones_only_listed():
+    net, author, _, reader = followed(social_channel_bytes=500_000)
+    author.put("large", b"l" * 200_000)
+    author.put("medium", b"m" * 60_000)
+    author.put("huge", b"h" * 300_000)
+    net.run_for(3)
+
+    assert local(reader, author.item("large")).social
+    assert local(reader, author.item("medium")).social
+    assert local(reader, author.item("huge")) is None
+    assert reader.node.newest(1)[0].path == "huge"
+    reader.node.unsubscribe(net.now, author.id)
+    assert not reader.blobs.whole
+
+
+def test_a_storm_of_updates_takes_only_its_share_of_the_link():
+    net, author, relay, reader = followed(social_channel_bytes_per_s=1000)
+    for number in range(100):
+        author.put("storm", b"%d" % number + bytes(5000))
+        net.run_for(0.1)
+
+    assert relay.entry(author.item("")).children == ()
+    assert not channel(reader).fresh
+    assert net.sent[m.Update] < 100 + 10, "all went to the relay, and few to the follower"
+    net.run_for(60)
+    assert local(reader, author.item("storm")).content.body.startswith(b"99")
+
+
+def test_those_followed_and_the_interests_are_kept_across_a_restart():
+    net = Net()
+    author, other, reader = net.graph("m-o o-r", r={"social": Strategy.SCORE})
+    for peer in (author, other):
+        peer.put("x", b"v1")
+    reader.node.subscribe(net.now, author.id)
+    reader.read(other.item("x"))
+
+    reader.restart(["o"], kept=Kept.from_bytes(reader.node.kept().to_bytes()))
+    net.run_for(3)
+
+    assert reader.read(author.item("x"), Mode.CACHED).social
+    assert list(reader.node.social_state(net.now).scores) == [other.id]
