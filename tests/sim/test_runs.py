@@ -157,6 +157,13 @@ def test_a_trace_runs_to_its_end_with_no_warm_up(tmp_path):
         simulate(replace(scenario, warmup=1000))
 
 
+def test_a_partition_that_comes_too_late_is_warned_of():
+    warnings = []
+    scenario = Scenario(peers=3, warmup=0, cycles=5, partitions=(Partition(900, 10),))
+    assert simulate(scenario, warn=warnings.append)["faults"]["partitions"] == 0
+    assert "after the measured cycles" in warnings[0]
+
+
 def test_a_network_of_one_peer_reads_its_own_items():
     result = simulate(Scenario(peers=1, warmup=0, cycles=5))
     assert (result["reads"], result["hops_max"], result["messages_per_read"]) == (5, 0, 0)

@@ -10,6 +10,7 @@ import heapq
 import math
 from collections.abc import Callable
 from random import Random
+from statistics import NormalDist
 from typing import TYPE_CHECKING, NamedTuple
 
 from tidings_protocol.messages import Message
@@ -25,6 +26,17 @@ CYCLE_S = 0.01
 RANDOM_TICKS_PER_CYCLE = 10
 RANDOM_DELAY_SIGMA = 0.75
 MAX_DELAY_CYCLES = 10
+_QUANTILE_BITS = 10
+
+
+def _quantile_ticks(share: float) -> int:
+    law = NormalDist(-(RANDOM_DELAY_SIGMA**2) / 2, RANDOM_DELAY_SIGMA)
+    cycles = min(MAX_DELAY_CYCLES, math.exp(law.inv_cdf(share)))
+    return max(1, round(cycles * RANDOM_TICKS_PER_CYCLE))
+
+
+# A look-up is several times quicker than a draw from the law itself.
+_RANDOM_TICKS = [_quantile_ticks((n + 0.5) / 2**_QUANTILE_BITS) for n in range(2**_QUANTILE_BITS)]
 
 
 class Delays:
@@ -39,8 +51,7 @@ class Delays:
     def draw_ticks(self) -> int:
         if self.random is None:
             return 1
-        cycles = self.random.lognormvariate(-(RANDOM_DELAY_SIGMA**2) / 2, RANDOM_DELAY_SIGMA)
-        return min(self.longest_ticks, max(1, round(cycles * self.cycle_ticks)))
+        return _RANDOM_TICKS[self.random.getrandbits(_QUANTILE_BITS)]
 
 
 class Moment(NamedTuple):

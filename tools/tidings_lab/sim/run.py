@@ -87,6 +87,11 @@ class _Run:
         if workload.facts:
             self._facts["trace"] = workload.facts
         self._warmup, self._end = self._span()
+        self.warnings += [
+            f"the partition at cycle {partition.at_cycle:,} comes after the measured cycles"
+            for partition in scenario.partitions
+            if partition.at_cycle >= self._end
+        ]
         self._operations = workload.operations()
         self._next = next(self._operations, None)
         self._cycle = 0
@@ -111,6 +116,7 @@ class _Run:
             self._play_cycle()
         recorder.start_measuring()
         before = network.sent()
+        self._play_cycle()
         while self._cycle < self._end and (self._next is not None or self._scenario.cycles):
             self._play_cycle()
         cycles, updates, sent = self._cycle - self._warmup, recorder.updates, network.sent()

@@ -1,0 +1,206 @@
+"""The quick batch of the fault search, and proof that each of its checks can fail."""
+
+import sys
+from collections import Counter
+from dataclasses import replace
+
+import pytest
+from click.testing import CliRunner
+
+from tidings_lab.commands import main
+from tidings_lab.commands.faults import describe_failure
+from tidings_lab.sim.faults import Check, run_trial
+from tidings_lab.sim.faults.plan import OPEN_PREFIX, Fault, Plan, Use
+from tidings_protocol import node
+from tidings_protocol.calls.asking import Asking
+from tidings_protocol.config import ANY_MEMBER, Config, Permission
+from tidings_protocol.content.caches import Caches
+from tidings_protocol.content.floors import Floors
+from tidings_protocol.content.holds import Holds
+from tidings_protocol.content.reads import Reads
+from tidings_protocol.content.tree import Tree
+from tidings_protocol.content.walkers import Walkers
+from tidings_protocol.content.writes import Writes
+from tidings_protocol.events import Answer
+from tidings_protocol.following.feeds import Feeds
+from tidings_protocol.links import Links
+from tidings_protocol.memory import MemoryBlobs
+from tidings_protocol.overlay.joining import Joining
+from tidings_protocol.questions import Failure, Reason, Written
+
+QUICK_BATCH = range(20)
+SEEDS_TO_CATCH = range(12)
+
+CONFIG = Config(
+    degree=4,
+    lease_s=1.0,
+    data_cache_items=1,
+    allow_write=(Permission(OPEN_PREFIX, ANY_MEMBER),),
+)
+EVERYTHING = Plan(
+    peers=7,
+    masters=1,
+    paths=(f"{OPEN_PREFIX}a", f"{OPEN_PREFIX}b"),
+    config=CONFIG,
+    random_delays=False,
+    save_cycles=1,
+    uses=tuple(Use),
+    faults=tuple(Fault),
+    duration_s=8.0,
+    requests_per_s=40.0,
+    fault_gap_s=1.0,
+)
+
+
+def plan(*faults, uses=(), **changes):
+    return replace(EVERYTHING, faults=faults, uses=uses, **changes)
+
+
+def test_a_quick_batch_breaks_no_promise():
+    results, faults = Counter(), 0
+    for seed in QUICK_BATCH:
+        outcome = run_trial(seed)
+        assert outcome.broken is None, describe_failure(outcome, real=False)
+        results += outcome.results
+        faults += outcome.faults
+    assert faults > 50
+    assert results.keys() >= {"Answer", "Written", "Listing", "unreachable", "precondition"}
+
+
+def test_every_use_and_fault_holds_through_the_real_codec_and_signatures():
+    outcome = run_trial(1, real=True, plan=replace(EVERYTHING, fault_gap_s=0.3))
+    assert outcome.broken is None, outcome.detail
+    assert outcome.results["Written"] > 10
+
+
+def nothing(*_, **__):
+    return None
+
+
+def instead(owner, name, replacement=nothing):
+    return lambda patch: patch.setattr(owner, name, replacement)
+
+
+def around(owner, name, wrapper):
+    def plant(patch):
+        real = getattr(owner, name)
+        patch.setattr(owner, name, lambda *args, **options: wrapper(real, *args, **options))
+
+    return plant
+
+
+def garble_answers(finish, reads, reader, result):
+    if isinstance(result, Answer) and result.route:
+        result = result._replace(content=result.content._replace(body=b"garbled"))
+    finish(reads, reader, result)
+
+
+def acknowledge_unsaved(writes, writer, write, route, done):
+    done(Written(writes._master.sign(write, 0, 0, 0).record, created=True))
+
+
+def deny_applied_writes(end, writes, job, result):
+    end(writes, job, Failure(Reason.FORBIDDEN, "planted"))
+
+
+def forget_children(on_reply, walkers, link, reply):
+    on_reply(walkers, link, reply)
+    entry = walkers._caches.entries.get(reply.content.record.item)
+    if entry is not None:
+        entry.children.clear()
+
+
+def echo_pongs(on_pong, links, link, pong):
+    on_pong(links, link, pong)
+    for _ in range(2):
+        links._context.host.send(link.peer, pong)
+
+
+def fail(*_):
+    raise KeyError("planted")
+
+
+CALM = plan(Fault.RESET, fault_gap_s=100.0)
+PLANTED = {
+    "bytes are garbled": (Check.GENUINE, CALM, around(Reads, "_finish", garble_answers)),
+    "leases never lapse": (
+        Check.BOUND,
+        plan(Fault.CUT, fault_gap_s=3.0),
+        instead(Tree, "on_lease_lapsed"),
+    ),
+    "updates are not pushed": (Check.BOUND, CALM, instead(Tree, "_push")),
+    "there are no floors": (
+        Check.MONOTONIC,
+        plan(Fault.RESTORE),
+        instead(Floors, "raise_to"),
+    ),
+    "retries are applied again": (Check.WRITES, CALM, instead(Writes, "_replay")),
+    "writes are lost": (Check.WRITES, CALM, instead(Writes, "submit", acknowledge_unsaved)),
+    "applied writes are refused": (Check.WRITES, CALM, around(Writes, "_end", deny_applied_writes)),
+    "seeds are tried only once": (Check.OVERLAY, plan(Fault.KILL), instead(Joining, "on_timer")),
+    "a restored master stays behind": (
+        Check.READS,
+        plan(Fault.RESTORE, fault_gap_s=3.0),
+        instead(Tree, "on_ahead"),
+    ),
+    "pins never search": (
+        Check.PINS,
+        plan(Fault.KILL, uses=(Use.PINS,)),
+        instead(Holds, "on_timer"),
+    ),
+    "feeds never catch up": (
+        Check.FEEDS,
+        plan(Fault.KILL, uses=(Use.FEEDS,)),
+        instead(Feeds, "_catch_up"),
+    ),
+    "children are forgotten": (
+        Check.STRANDED,
+        replace(CALM, duration_s=0.01, config=replace(CONFIG, degree=2, data_cache_items=9)),
+        around(Walkers, "on_reply", forget_children),
+    ),
+    "calls never time out": (
+        Check.PENDING,
+        plan(Fault.KILL, Fault.CUT, uses=(Use.REMOTE_WRITES,)),
+        instead(Asking, "on_timer"),
+    ),
+    "prunes are ignored": (Check.LEAK, CALM, instead(Tree, "on_prune")),
+    "caches never evict": (Check.LEAK, CALM, instead(Caches, "data_victim")),
+    "bodies are never released": (
+        Check.LEAK,
+        replace(CALM, uses=(Use.LARGE_BODIES,)),
+        instead(MemoryBlobs, "release"),
+    ),
+    "pongs are echoed": (Check.STORM, CALM, around(Links, "on_pong", echo_pongs)),
+    "a handler raises": (Check.EXCEPTION, CALM, instead(Tree, "on_update", fail)),
+}
+
+
+@pytest.mark.parametrize("name", PLANTED)
+def test_a_planted_fault_is_caught(name, monkeypatch):
+    check, chosen, plant = PLANTED[name]
+    monkeypatch.setattr("tidings_lab.sim.faults.world.MAX_MESSAGES", 30_000)
+    plant(monkeypatch)
+    # The node's tables hold the methods themselves, so they must learn of the plant too.
+    for table in (node._LINK_HANDLERS, node._NOTE_HANDLERS, node._TIMER_HANDLERS):
+        for key, (machine, method) in table.items():
+            owner = getattr(sys.modules[method.__module__], method.__qualname__.partition(".")[0])
+            monkeypatch.setitem(table, key, (machine, getattr(owner, method.__name__)))
+    outcomes = (run_trial(seed, plan=chosen) for seed in SEEDS_TO_CATCH)
+    caught = next((outcome for outcome in outcomes if outcome.broken is check), None)
+    assert caught is not None, [run_trial(seed, plan=chosen).detail for seed in range(3)]
+    monkeypatch.undo()
+    assert run_trial(caught.seed, plan=chosen).broken is None
+
+
+def test_every_check_has_a_planted_fault():
+    assert {check for check, _, _ in PLANTED.values()} == set(Check)
+
+
+def test_a_failure_prints_the_command_that_replays_it(monkeypatch):
+    instead(Tree, "_push")(monkeypatch)
+    search = CliRunner().invoke(main, ["faults", "--seed=100"])
+    failure, replay, _ = search.stdout.splitlines()
+    again = CliRunner().invoke(main, replay.split()[2:])
+    assert search.exit_code == again.exit_code == 1
+    assert failure in again.stdout.splitlines()
+    assert "starts at host-0" in again.stdout

@@ -1,0 +1,97 @@
+"""What must hold once a trial's network has healed. Each returns what is wrong, or None."""
+
+from tidings_lab.sim import census
+from tidings_lab.sim.faults.history import History, shown
+from tidings_lab.sim.faults.users import Edit
+from tidings_lab.sim.network import Network
+from tidings_lab.sim.process import Process
+from tidings_protocol.content.entry import EntryView, Role
+
+
+def overlay_broken(network: Network) -> str | None:
+    for process in network.processes.values():
+        for end in process.ends.values():
+            if not end.sound:
+                return f"{process.id} keeps a dead link to {end.peer}"
+    graph = census.neighbours(network)
+    for process in network.processes.values():
+        if len(process.node.neighbours) != len(graph[process.id]):
+            return f"{process.id} has a neighbour that does not count it as one"
+    found = census.pieces(graph)
+    return f"the overlay is in pieces: {found}" if len(found) > 1 else None
+
+
+def copy_stranded(network: Network) -> str | None:
+    for copy in census.fresh_copies(network):
+        if copy.depth is None:
+            return f"no chain ties {copy.item} at {copy.peer} to its master"
+    return None
+
+
+def write_mishandled(edits: list[Edit], history: History) -> str | None:
+    applications = history.applications()
+    kept = history.on_disk() | history.undone
+    for edit in edits:
+        mark, record = edit.write.media_type, edit.acknowledged
+        if applications[mark] > 1:
+            return f"{mark} was applied {applications[mark]} times"
+        if applications[mark] and not edit.in_doubt:
+            return f"{mark} was refused, and yet applied"
+        if record is not None and (record not in kept or record.digest != edit.write.digest):
+            return f"{mark} was acknowledged as {shown(record)}, which no disk has"
+    return None
+
+
+def work_pending(network: Network) -> str | None:
+    for process in network.processes.values():
+        if any(process.node.pending):
+            return f"{process.id} has {process.node.pending}"
+    return None
+
+
+def something_leaked(network: Network, history: History) -> str | None:
+    for process in network.processes.values():
+        entries = process.node.entries(process.now)
+        leak = (
+            _leaked_entry(process, entries)
+            or _leaked_tie(process, entries)
+            or _leaked_body(process, entries, history)
+        )
+        if leak:
+            return f"{process.id} {leak}"
+    return None
+
+
+def _leaked_entry(process: Process, entries: list[EntryView]) -> str | None:
+    config = process.node.config
+    copies = sum(entry.role is Role.COPY for entry in entries)
+    paths = sum(entry.role in (Role.RELAY, Role.HINT) for entry in entries)
+    if copies > config.data_cache_items or paths > config.path_cache_items:
+        return f"has {copies} copies and {paths} path entries, more than its caches hold"
+    held = [entry.item for entry in entries if entry.held]
+    return f"still holds {held}" if held else None
+
+
+def _leaked_tie(process: Process, entries: list[EntryView]) -> str | None:
+    for entry in entries:
+        for peer in entry.children:
+            child = process.ends[peer].far.process if peer in process.ends else None
+            below = child.node.entry(child.now, entry.item) if child else None
+            if below is None or not below.attached or below.parent != process.id:
+                return f"sends updates of {entry.item} to {peer}, which is not its child"
+    for peer, link in process.node.links.by_peer.items():
+        tied = sum(entry.attached and entry.parent == peer for entry in entries)
+        if link.parents != tied:
+            return f"counts {link.parents} entries under {peer}, and has {tied}"
+    return None
+
+
+def _leaked_body(process: Process, entries: list[EntryView], history: History) -> str | None:
+    own = (record for record in history.current.values() if record.publisher == process.id)
+    cached = [entry for entry in entries if entry.role is Role.COPY]
+    named = {record.digest for record in (*own, *(entry.record for entry in cached))}
+    # A copy whose new body never came keeps its old one, which its entry does not name.
+    spare = len(process.blobs.whole.keys() - named) - sum(not entry.complete for entry in cached)
+    if spare > 0 or process.blobs.arriving:
+        return "keeps a large body, or part of one, that nothing uses"
+    return None

@@ -1,0 +1,98 @@
+"""What one seed makes of a trial.
+
+Each trial leaves out a random part of the features and the faults. A fault that needs two of them
+to meet is then far likelier to show than if every trial had a little of everything.
+"""
+
+from dataclasses import dataclass
+from enum import StrEnum
+from random import Random
+from typing import Any
+
+from tidings_protocol.config import ANY_MEMBER, Config, Eviction, Permission, profile
+
+OPEN_PREFIX = "open/"
+"""Any member may write under it."""
+
+
+class Use(StrEnum):
+    PINS = "pins"
+    FEEDS = "feeds"
+    LARGE_BODIES = "large-bodies"
+    REMOTE_WRITES = "remote-writes"
+    DELETIONS = "deletions"
+    LISTINGS = "listings"
+    CANCELS = "cancels"
+
+
+class Fault(StrEnum):
+    STOP = "stop"
+    KILL = "kill"
+    POWER_CUT = "power-cut"
+    RESTORE = "restore"
+    MOVE = "move"
+    PAUSE = "pause"
+    STALL = "stall"
+    CUT = "cut"
+    RESET = "reset"
+    RECONNECT = "reconnect"
+    PARTITION = "partition"
+    FULL_DISK = "full-disk"
+
+
+@dataclass(frozen=True)
+class Plan:
+    peers: int
+    masters: int
+    paths: tuple[str, ...]
+    config: Config
+    random_delays: bool
+    save_cycles: int
+    uses: tuple[Use, ...]
+    faults: tuple[Fault, ...]
+    duration_s: float
+    requests_per_s: float
+    fault_gap_s: float
+
+    @property
+    def roomy(self) -> bool:
+        """Whether any peer can relay every item and feed. If not, pins may evict each other's."""
+        return self.config.path_cache_items >= self.masters * (len(self.paths) + 1)
+
+
+def draw_plan(random: Random) -> Plan:
+    config = profile("default", **_settings(random))
+    paths = (f"{OPEN_PREFIX}a", "b", f"{OPEN_PREFIX}c", "d")
+    return Plan(
+        peers=random.choice((2, 3, 4, 5, 6, 6, 8, 8, 10, 16)),
+        masters=random.randint(1, 2),
+        paths=paths[: random.randint(1, len(paths))],
+        config=config,
+        random_delays=random.random() < 0.5,
+        save_cycles=random.choice((0, 1, 5)),
+        uses=tuple(use for use in Use if random.random() < 0.6),
+        faults=tuple(random.sample(list(Fault), random.choice((1, 2, 3, 6, len(Fault))))),
+        duration_s=config.lease_s * random.choice((5, 10, 20)),
+        requests_per_s=random.choice((5, 20, 60)) / config.lease_s,
+        fault_gap_s=config.lease_s * random.choice((0.3, 1, 4)),
+    )
+
+
+def _settings(random: Random) -> dict[str, Any]:
+    return {
+        "degree": random.choice((2, 4, 4, 4, 6, 8)),
+        "lease_s": random.choice((1.0, 2.0, 6.0)),
+        "walkers": random.choice((1, 2, 4)),
+        "guided": random.random() < 0.75,
+        "trails": random.random() < 0.75,
+        "direct_checks": random.random() < 0.1,
+        "check_hops": random.choice((1, 2, 4, 8)),
+        "scout_hops": random.choice((0, 1, 3)),
+        "shallow": random.random() < 0.5,
+        "data_cache_items": random.choice((0, 1, 1, 2, 3, 100)),
+        "data_cache_bytes": random.choice((200_000, 10_000_000)),
+        "path_cache_items": random.choice((0, 1, 2, 4, 10, 10, 100)),
+        "data_cache_policy": random.choice(list(Eviction)),
+        "path_cache_policy": random.choice(list(Eviction)),
+        "allow_write": (Permission(OPEN_PREFIX, ANY_MEMBER),),
+    }
