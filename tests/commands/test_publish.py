@@ -97,6 +97,16 @@ async def test_what_is_private_or_outside_is_skipped_and_counted(tidings, alice)
     assert "data folder" in (await tidings("publish", site / "data")).refusal(1)
 
 
+async def test_links_lead_outside_only_if_asked_and_never_to_a_dot_file(tidings, alice):
+    site = write({"page": b"1"})
+    write({"script.js": b"2", ".ssh/key": b"private"}, "shared")
+    for name, target in {"js": "script.js", "all": "", "key": ".ssh/key"}.items():
+        (site / name).symlink_to(f"../shared/{target}")
+    assert "--follow-links" in (await tidings("publish", site)).err
+    await tidings("publish", site, "--follow-links")
+    assert await published(alice) == {"page": b"1", "js": b"2", "all/script.js": b"2"}
+
+
 async def test_odd_names_work(tidings, alice, client):
     files = {name: name.encode() for name in ODD_NAMES}
     site = write(files | {"de\u0301compose\u0301": b"from a Mac"})

@@ -35,7 +35,7 @@ def _errors_as_one_line() -> Iterator[None]:
         cause = " ".join(error.format_message().split())
         raise _OneLineError(f"{cause} See `{path} --help`.", 2) from error
     except OSError as error:
-        cause = f"{error.filename}: {error.strerror}" if error.filename else str(error)
+        cause = ": ".join(str(part) for part in (error.filename, error.strerror or error) if part)
         raise _OneLineError(f"{cause}; check the file, its permissions and its disk", 1) from error
 
 

@@ -41,23 +41,24 @@ class Round:
         return sum(self.sizes[path] for path in self.send)
 
 
+@dataclass
 class Mirror:
-    def __init__(
-        self, client: Client, folder: Path, prefix: str, to: str | None, delete: bool
-    ) -> None:
-        self.folder = folder
-        self.prefix = prefix
-        self._client = client
-        self._to = to
-        self._delete = delete
-        self._hashes: dict[str, tuple[tuple[int, ...], str]] = {}
-        """Each file's hash, with the state of the file that it is good for."""
+    client: Client
+    folder: Path
+    prefix: str
+    to: str | None
+    delete: bool
+    follow_links: bool
+    _hashes: dict[str, tuple[tuple[int, ...], str]] = field(default_factory=dict)
+    """Each file's hash, with the state of the file that it is good for."""
 
     async def compare(self) -> Round:
-        found = await asyncio.to_thread(scan, self.folder, self.prefix)
-        status = await self._client.status()
+        found = await asyncio.to_thread(
+            scan, self.folder, self.prefix, follow_links=self.follow_links
+        )
+        status = await self.client.status()
         publisher, published = status.id, {}
-        async for page in self._client.list_pages(self._to, prefix=self.prefix):
+        async for page in self.client.list_pages(self.to, prefix=self.prefix):
             if page.fresh is False:
                 raise errors.UnreachableError(
                     f"{page.publisher} cannot be reached; try again when it is back"
@@ -65,7 +66,7 @@ class Mirror:
             publisher = page.publisher
             published.update({info.path: (info.size, info.sha256) for info in page.items})
         work = Round(publisher, skipped=found.skipped, refused=found.refused)
-        if self._delete:
+        if self.delete:
             work.delete = [path for path in published if not found.accounts_for(path)]
         await asyncio.to_thread(self._sort_out, found, published, status.max_item_bytes, work)
         return work
@@ -75,7 +76,7 @@ class Mirror:
 
         async def send(path: str) -> None:
             try:
-                await self._client.put(path, work.send[path], to=work.publisher)
+                await self.client.put(path, work.send[path], to=work.publisher)
             except (*_FAULTS_OF_ONE_ITEM, errors.FileError) as error:
                 work.refused[path] = str(error)
                 del work.send[path]
@@ -84,7 +85,7 @@ class Mirror:
         async def delete(path: str) -> None:
             try:
                 with contextlib.suppress(errors.NotFoundError):
-                    await self._client.delete(path, to=work.publisher)
+                    await self.client.delete(path, to=work.publisher)
             except _FAULTS_OF_ONE_ITEM as error:
                 work.refused[path] = str(error)
             advance(0)

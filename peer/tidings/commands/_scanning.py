@@ -13,6 +13,8 @@ from pathlib import Path
 from tidings.errors import TidingsError, from_os_error
 from tidings_protocol.names import BadNameError, parse_path
 
+OUTSIDE_LINK = "outside link"
+
 
 @dataclass
 class Scan:
@@ -29,12 +31,13 @@ class Scan:
         return path in self.files or any(start in self.refused for start in above)
 
 
-def scan(folder: Path, prefix: str) -> Scan:
+def scan(folder: Path, prefix: str, *, follow_links: bool = False) -> Scan:
+    """`follow_links` lets links lead outside the folder."""
     try:
         root = folder.resolve(strict=True)
         if _is_data_folder(root):
             raise TidingsError(f"{folder} is a peer's data folder, with its keys; name another")
-        return _Scanner(root, prefix).run()
+        return _Scanner(root, prefix, follow_links).run()
     except OSError as error:
         raise from_os_error(error, f"read the folder {folder}") from None
 
@@ -44,8 +47,9 @@ def _is_data_folder(folder: Path) -> bool:
 
 
 class _Scanner:
-    def __init__(self, root: Path, prefix: str) -> None:
+    def __init__(self, root: Path, prefix: str, follow_links: bool) -> None:
         self._root = root
+        self._follow_links = follow_links
         self._found = Scan()
         # Each folder has the real paths of those above it, by which a loop of links is seen.
         self._folders: list[tuple[str, tuple[Path, ...]]] = [(prefix, (root,))]
@@ -84,12 +88,12 @@ class _Scanner:
         if entry.name.startswith("."):
             return "dot-file"
         if entry.is_symlink():
-            if not real.is_relative_to(self._root):
-                return "outside link"
-            inside = real.relative_to(self._root)
-            if any(part.startswith(".") for part in inside.parts):
+            if not self._follow_links and not real.is_relative_to(self._root):
+                return OUTSIDE_LINK
+            shared = os.path.commonpath([self._root, real])
+            if any(part.startswith(".") for part in real.relative_to(shared).parts):
                 return "dot-file"
-            if any(_is_data_folder(self._root / above) for above in inside.parents):
+            if any(_is_data_folder(above) for above in real.parents):
                 return "data folder"
             if real in trail or not real.exists():
                 return "broken link"

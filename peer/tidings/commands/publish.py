@@ -11,6 +11,7 @@ from tidings.client import Client
 from tidings.commands import _talking as talking
 from tidings.commands._mirroring import Mirror, Round
 from tidings.commands._output import counted, json_option, note, say, say_json
+from tidings.commands._scanning import OUTSIDE_LINK
 from tidings.errors import TidingsError
 from tidings.services import parsing
 from tidings.values import format_size
@@ -26,6 +27,7 @@ _ITEM_COST_BYTES = 64 * 1024
 @click.option("--prefix", default="", metavar="P", help="Publish under P/, and touch nothing else.")
 @click.option("--delete", is_flag=True, help="Delete the items that have no file.")
 @click.option("--watch", is_flag=True, help="Go on publishing changes, until Ctrl-C.")
+@click.option("--follow-links", is_flag=True, help="Publish what links lead to outside DIR too.")
 @click.option("-n", "--dry-run", is_flag=True, help="List what would change, and change nothing.")
 @talking.to_option
 @json_option
@@ -36,6 +38,7 @@ async def command(
     prefix: str,
     delete: bool,
     watch: bool,
+    follow_links: bool,
     dry_run: bool,
     to: str | None,
     as_json: bool,
@@ -48,9 +51,11 @@ async def command(
     if watch and dry_run:
         raise click.UsageError("Give --watch or --dry-run, not both.")
     prefix = prefix.strip("/") and parsing.path(prefix.strip("/")) + "/"
-    mirror = Mirror(client, folder, prefix, to, delete)
+    mirror = Mirror(client, folder, prefix, to, delete, follow_links)
     work = await mirror.compare() if dry_run else await _publish(mirror)
     _report(work, as_json, dry_run)
+    if work.skipped[OUTSIDE_LINK] and not as_json:
+        note("Links that lead outside the folder were skipped; --follow-links publishes them.")
     if not as_json and not dry_run:
         say(_whereabouts(client.url, work.publisher, prefix))
     if watch:

@@ -80,7 +80,8 @@ def _unpack(
                     record = Record(*fields[0])
                     put_content(database, Content(record, fields[1]))
                     if fields[2]:
-                        _unpack_body(archive, record, bodies)
+                        with create_private(bodies.loose / record.digest.hex()) as file:
+                            file.writelines(archive.body(record))
                 elif kind is Kind.RUN:
                     put_run(database, Cursor(*fields[0]))
                 elif kind is Kind.RECEIPT:
@@ -90,15 +91,9 @@ def _unpack(
     except (TypeError, ValueError, LookupError, AttributeError, StopIteration) as error:
         raise archive.damaged("a frame has the wrong shape") from error
     bodies.sweep(partial(names_body, database))
-    sync(bodies.kept)
+    for path in (*bodies.kept.iterdir(), bodies.kept):
+        sync(path)
     return peer, secret
-
-
-def _unpack_body(archive: ArchiveReader, record: Record, bodies: BodyFolders) -> None:
-    with create_private(bodies.loose / record.digest.hex()) as file:
-        file.writelines(archive.body(record))
-        file.flush()
-        os.fsync(file.fileno())
 
 
 def _former(folder: DataFolder) -> _Former | None:
