@@ -22,7 +22,7 @@ format: $(READY)
 	$(BIN)/ruff format .
 
 faults: $(READY)
-	$(BIN)/tidings-lab faults --runs 20000
+	$(BIN)/tidings-lab faults --runs 20000 --jobs 2
 
 wheel: $(READY)
 	$(BIN)/python -m build --wheel --no-isolation
@@ -42,4 +42,5 @@ $(READY): pyproject.toml requirements-dev.txt
 		"Tidings needs Python 3.11 or later: name one with PYTHON=python3.11")'
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --disable-pip-version-check --requirement requirements-dev.txt --editable .
+	$(BIN)/python -m compileall -q protocol peer tools
 	@touch $@
