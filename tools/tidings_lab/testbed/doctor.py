@@ -13,10 +13,9 @@ from typing import Literal, NamedTuple
 
 import psutil
 
+from tidings.files import WANTED_OPEN_FILES
 from tidings.values import format_size
 from tidings_lab.errors import LabError
-
-WANTED_OPEN_FILES = 65_536
 
 BRIDGE_PORTS = 1023
 """Linux numbers a bridge's ports with ten bits, and does not use 0."""

@@ -102,7 +102,7 @@ def _who(text: str) -> int | float | tuple[str, ...]:
         return share
     if text.isdecimal() and int(text):
         return int(text)
-    if text[:1].isalpha():
+    if text[:1].isalpha() and "%" not in text:
         return tuple(name.strip() for name in text.split(","))
     raise ValueError("WHO is a count, a share up to 100%, or names such as peer-3,peer-7")
 

@@ -2,11 +2,11 @@
 
 import contextlib
 import itertools
-import resource
 import time
 from collections.abc import AsyncIterator, Callable, Mapping
 from dataclasses import dataclass, field
 
+from tidings.files import allow_open_files
 from tidings_lab.errors import LabError, SettingsError
 from tidings_lab.progress import progress
 from tidings_lab.testbed import readiness
@@ -14,7 +14,6 @@ from tidings_lab.testbed import state as states
 from tidings_lab.testbed.api import Api
 from tidings_lab.testbed.backend import Backend
 from tidings_lab.testbed.containers import Compose, Containers
-from tidings_lab.testbed.doctor import WANTED_OPEN_FILES
 from tidings_lab.testbed.processes import Processes
 from tidings_lab.testbed.running import Running
 from tidings_lab.testbed.state import Kind, Member, State
@@ -49,7 +48,7 @@ class Testbed:
 @contextlib.asynccontextmanager
 async def started(state: State, timeout_s: float | None = None) -> AsyncIterator[Testbed]:
     """A settled testbed. It outlives the block only if the block sets `state.lasting`."""
-    _allow_open_files()
+    allow_open_files()
     with states.claimed(state.name):
         require_free(state.name)
         if (before := states.load(state.name)) is not None:
@@ -74,7 +73,7 @@ async def started(state: State, timeout_s: float | None = None) -> AsyncIterator
 @contextlib.asynccontextmanager
 async def opened(name: str, timeout_s: float | None = None) -> AsyncIterator[Testbed]:
     """The testbed that `up` left."""
-    _allow_open_files()
+    allow_open_files()
     with states.claimed(name):
         state = require_up(name)
         backend = BACKENDS[state.kind](state)
@@ -138,12 +137,3 @@ async def _destroy(backend: Backend) -> None:
     # If this fails the state stays, so that `down` can try again.
     await backend.destroy()
     backend.state.forget()
-
-
-def _allow_open_files() -> None:
-    """Each request under way takes one."""
-    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    wanted = WANTED_OPEN_FILES if hard == resource.RLIM_INFINITY else min(hard, WANTED_OPEN_FILES)
-    if 0 <= soft < wanted:
-        with contextlib.suppress(ValueError, OSError):
-            resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))

@@ -24,7 +24,7 @@ from tidings_lab.testbed.faults import Fault, Step, plan
 from tidings_lab.testbed.lifecycle import BACKENDS, Testbed
 from tidings_lab.testbed.player import Player
 from tidings_lab.testbed.state import State
-from tidings_lab.testbed.tasks import each, to_the_end, together
+from tidings_lab.testbed.tasks import each, first_failure_group, to_the_end, together
 from tidings_lab.testbed.timeline import Bound, Phase, describe_phases
 from tidings_lab.workloads import Kind, Operation, Workload, WorkloadSpec
 
@@ -151,7 +151,7 @@ class _Run:
         player, warmup_s = self._player, self._replay.warmup_s
         room = asyncio.Semaphore(MAX_UNDER_WAY)
         with progress("Replaying", warmup_s + self._script.duration_s) as report:
-            async with asyncio.TaskGroup() as requests:
+            async with first_failure_group() as requests:
                 for at_s, (_, kind, peer, item) in self._script.operations():
                     due = origin - warmup_s + at_s
                     await asyncio.sleep(due - time.monotonic())
@@ -174,26 +174,24 @@ class _Run:
         self._start_measuring()
         if self._replay.warmup_s:
             self._sent_before = await self._disturber.messages_sent()
-        turns = [asyncio.Lock() for _ in self._testbed.members]
-        network = asyncio.Lock()
+        # The last step at each peer, and under None the last cut or heal.
+        latest: dict[int | None, asyncio.Task[None]] = {}
+        async with first_failure_group() as steps:
+            for step in self._script.steps:
+                await asyncio.sleep(origin + step.at_s - time.monotonic())
+                places = [None] if step.action in (Action.CUT, Action.HEAL) else step.peers
+                earlier = {latest[place] for place in places if place in latest}
+                task = steps.create_task(self._take(step, earlier, origin))
+                latest |= dict.fromkeys(places, task)
 
-        async def take(step: Step) -> None:
-            await asyncio.sleep(origin + step.at_s - time.monotonic())
-            cuts = step.action in (Action.CUT, Action.HEAL)
-            async with contextlib.AsyncExitStack() as stack:
-                for turn in [network] if cuts else [turns[peer] for peer in step.peers]:
-                    await stack.enter_async_context(turn)
-                await to_the_end(self._take(step, origin))
-
-        await together(map(take, self._script.steps))
-
-    async def _take(self, step: Step, origin: float) -> None:
+    async def _take(self, step: Step, earlier: set[asyncio.Task[None]], origin: float) -> None:
+        await asyncio.gather(*earlier)
         members = [self._testbed.members[peer] for peer in step.peers]
         who = members[0].name if len(members) == 1 else f"{len(members)} peers"
         began = time.monotonic()
         phase = Phase(began - origin, f"{step.action} {who}")
         self._player.phases.append(phase)
-        await self._disturber.apply(step.action, members)
+        await to_the_end(self._disturber.apply(step.action, members))
         phase.took_s = time.monotonic() - began
         if step.action in (Action.PAUSE, Action.CUT):
             self._bound.silenced(time.monotonic())

@@ -1,8 +1,9 @@
 """Doing many things at once, and stopping halfway without leaving any of them behind."""
 
 import asyncio
+import contextlib
 import signal
-from collections.abc import Awaitable, Callable, Coroutine, Iterable
+from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Iterable
 from typing import Any, TypeVar
 
 _T = TypeVar("_T")
@@ -11,14 +12,20 @@ _R = TypeVar("_R")
 _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
 
-async def together(jobs: Iterable[Coroutine[Any, Any, _R]]) -> list[_R]:
-    """The jobs' results. The first failure cancels the others, and is raised as it is."""
+@contextlib.asynccontextmanager
+async def first_failure_group() -> AsyncIterator[asyncio.TaskGroup]:
+    """A task group that raises its first failure as it is, so that it can be shown as one line."""
     try:
         async with asyncio.TaskGroup() as group:
-            tasks = [group.create_task(job) for job in jobs]
+            yield group
     except ExceptionGroup as failures:
         raise failures.exceptions[0] from None
-    return [task.result() for task in tasks]
+
+
+async def together(jobs: Iterable[Coroutine[Any, Any, None]]) -> None:
+    async with first_failure_group() as group:
+        for job in jobs:
+            group.create_task(job)
 
 
 async def each(values: Iterable[_T], job: Callable[[_T], Awaitable[_R]], at_once: int) -> list[_R]:

@@ -1,0 +1,3 @@
+from tests.testbed.fixtures import image, lab
+
+__all__ = ["image", "lab"]
