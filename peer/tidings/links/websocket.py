@@ -6,6 +6,8 @@ way sees nothing, and the route needs no token of its own.
 
 import asyncio
 import contextlib
+import functools
+import ssl
 from collections import deque
 from collections.abc import Callable
 from typing import Any
@@ -57,8 +59,18 @@ async def connect(url: str, connection: Connection, owner: Tasks) -> None:
             timeout=aiohttp.ClientTimeout(), middlewares=[own_the_socket]
         )
         await stack.enter_async_context(session)
-        socket = await session.ws_connect(url + ROUTE, max_msg_size=MAX_MESSAGE_BYTES + 1)
+        socket = await session.ws_connect(
+            url + ROUTE,
+            max_msg_size=MAX_MESSAGE_BYTES + 1,
+            ssl=_public_authorities() if url.startswith("https:") else True,
+        )
         owner.spawn(_carry(_Wire(socket, connection), stack.pop_all()))
+
+
+@functools.cache
+def _public_authorities() -> ssl.SSLContext:
+    """For a proxy's own TLS. Few peers dial one, so `serve` keeps aiohttp from loading them."""
+    return ssl.create_default_context()
 
 
 async def _carry(wire: "_Wire", session: contextlib.AsyncExitStack) -> None:
@@ -127,6 +139,7 @@ class _Wire:
             if message.type is not aiohttp.WSMsgType.BINARY or not message.data:
                 return
             self._connection.data_received(message.data)
+            del message  # Or an idle link would hold on to its last one.
 
     async def _write(self) -> None:
         while True:
