@@ -19,7 +19,8 @@ from pydantic_settings import BaseSettings, PydanticBaseSettingsSource, Settings
 from tidings import values
 from tidings.errors import SettingsError
 from tidings.values import HostPort
-from tidings_protocol.config import Config, Eviction, Permission, profile
+from tidings_protocol.config import Announce, Config, Eviction, Mil, Permission, Strategy, profile
+from tidings_protocol.contacts.spread import Spread
 from tidings_protocol.fields import MAX_ADDRESSES
 from tidings_protocol.names import MAX_NAME_CHARS, parse_name
 
@@ -66,6 +67,10 @@ def _credential(value: Any) -> str:
     return values.parse_credential(plain)
 
 
+def _spread(value: Any) -> Spread:
+    return Spread.parse(str(value).strip().lower())
+
+
 def _listener(default: HostPort) -> BeforeValidator:
     return BeforeValidator(partial(values.parse_listener, default=default))
 
@@ -87,6 +92,8 @@ _Size = Annotated[Annotated[int, BeforeValidator(values.parse_size)] | None, Typ
 _Seconds = Annotated[
     Annotated[float, BeforeValidator(values.parse_seconds)] | None, Typed("SECONDS")
 ]
+_Weight = Annotated[Annotated[float, Field(allow_inf_nan=False)] | None, Typed("X")]
+_Spread = Annotated[Annotated[Spread, BeforeValidator(_spread)] | None, Typed("SPREAD")]
 _Switch = Annotated[bool | None, Typed()]
 _Policy = Annotated[Eviction | None, BeforeValidator(_lower), Typed("POLICY")]
 
@@ -215,6 +222,50 @@ class Settings(CommonSettings):
     )
     floor_items: _Count = _setting("Items whose highest answered version is remembered.")
 
+    contact_cache_items: _Count = _setting("Contacts to keep.")
+    announce: Annotated[Announce | None, BeforeValidator(_lower), Typed("HOW")] = _setting(
+        "How a peer that has moved tells others."
+    )
+    push_spread: _Spread = _setting("How far a push goes.")
+    pull_spread: _Spread = _setting("How far a pull goes when a contact has failed.")
+    pull_period: Annotated[_Seconds, Sets("pull_period_s")] = _setting(
+        "The time between pulls of all contacts. With snooping, it defaults to --snoop."
+    )
+    periodic_pull_spread: _Spread = _setting("How far those pulls go.")
+    snoop: Annotated[_Seconds, Sets("snoop_s")] = _setting(
+        "How long a push stays in the snooping directory."
+    )
+    contact_lease: Annotated[_Seconds, Sets("contact_lease_s")] = _setting(
+        "How long a peer stays in an inverted cache."
+    )
+    renew_contacts: _Switch = _setting("Renew those leases before they end.")
+    max_leasers: _Count = _setting("The inverted cache's size, and so the dials for one move.")
+
+    social: Annotated[Strategy | None, BeforeValidator(_lower), Typed("STRATEGY")] = _setting(
+        "How to choose publishers to follow; off under the other profiles."
+    )
+    social_channels: _Count = _setting("Publishers to choose.")
+    social_lookups: _Count = _setting("Look-ups after which they are chosen again.")
+    social_interval: Annotated[_Seconds, Sets("social_interval_s")] = _setting(
+        "The time after which they are chosen again."
+    )
+    social_min_lookups: _Count = _setting("Look-ups below which a publisher is not chosen.")
+    social_alpha: _Weight = _setting("The weight of tie strength in a score.")
+    social_beta: _Weight = _setting("The weight of the medium interaction length in a score.")
+    social_mil: Annotated[Mil | None, BeforeValidator(_lower), Typed("FORM")] = _setting(
+        "That length as the paper's equation 3 has it, or as its prose does."
+    )
+    social_half_life: Annotated[_Seconds, Sets("social_half_life_s")] = _setting(
+        "How fast an interaction's weight fades."
+    )
+    social_read_weight: _Weight = _setting("What a read adds to tie strength.")
+    social_write_weight: _Weight = _setting("What a write adds to tie strength.")
+    social_channel_items: _Count = _setting("Items to hold of each followed publisher.")
+    social_channel_bytes: _Size = _setting("Room for each followed publisher.")
+    social_channel_rate: Annotated[_Size, Sets("social_channel_bytes_per_s")] = _setting(
+        "Bytes a second to take from each followed publisher."
+    )
+
     def __init__(self, **given: Any) -> None:
         super().__init__(**given)
         self.protocol_config()
@@ -222,13 +273,20 @@ class Settings(CommonSettings):
     def protocol_config(self) -> Config:
         """The profile, with those protocol settings that were given."""
         given = {field: getattr(self, name) for name, field in PROTOCOL_SETTINGS.items()}
+        # The core leaves following off, so that a simulation of the first paper is only that.
+        chosen = {"social": Strategy.SCORE} if self.profile == "default" else {}
         try:
-            return profile(self.profile, **{k: v for k, v in given.items() if v is not None})
+            config = profile(
+                self.profile, **chosen | {k: v for k, v in given.items() if v is not None}
+            )
         except ValueError as error:
             for name, field in PROTOCOL_SETTINGS.items():
                 if str(error).startswith(f"{field} is "):
                     raise BadSettingError(name, given[field], str(error).split("; ")[-1]) from None
             raise SettingsError(f"{error}; use --profile ttl or paper, or --no-tied") from None
+        if config.announce is Announce.SNOOPING and config.pull_period_s is None and config.snoop_s:
+            return dataclasses.replace(config, pull_period_s=max(config.snoop_s, 0.001))
+        return config
 
 
 class BadSettingError(SettingsError):
@@ -247,6 +305,8 @@ def _explained(error: ValidationError, given: dict[str, Any]) -> SettingsError:
         return SettingsError(f"there is no setting {name!r}; {suggestion(name)}")
     remedy = {
         "int": "use a whole number",
+        "float": "use a number such as 0.5",
+        "finite": "use a number such as 0.5",
         "bool": "use true or false",
         "tuple": "use a list",
         "string": "use text, in quotes",

@@ -39,9 +39,22 @@ def test_an_embedded_peer_ignores_the_environment(monkeypatch):
 
 @pytest.mark.parametrize("name", PROFILES)
 def test_a_setting_overrides_its_profile_only_when_given(name):
-    assert Settings(profile=name).protocol_config() == profile(name)
-    changed = Settings(profile=name, walkers=2, rewire=False, data_cache_items=0)
-    assert changed.protocol_config() == profile(name, walkers=2, rewire=False, data_cache_items=0)
+    social = "score" if name == "default" else "off"
+    assert Settings(profile=name).protocol_config() == profile(name, social=social)
+    given = {"walkers": 2, "rewire": False, "data_cache_items": 0, "social": "off"}
+    assert Settings(profile=name, **given).protocol_config() == profile(name, **given)
+
+
+def test_snooping_pulls_as_often_as_its_directory_forgets_unless_told_otherwise():
+    snooping = Settings(announce="snooping", snoop="2m")
+    assert snooping.protocol_config().pull_period_s == 120
+    assert snooping.replace(pull_period=5).protocol_config().pull_period_s == 5
+
+
+@pytest.mark.parametrize("name", PROTOCOL_SETTINGS)
+def test_a_default_can_be_typed_as_the_help_shows_it(name):
+    given = {name: text} if (text := shown_default(name, ALL_SETTINGS[name])) else {}
+    assert load(Settings, given).replace().protocol_config() == Settings().protocol_config()
 
 
 def test_every_protocol_setting_can_be_given():
@@ -98,6 +111,10 @@ def test_values_are_read_as_people_type_them(monkeypatch, name, text, value):
         ("allow_write", "wiki/*=*", "plain prefix"),
         ("allow_host", "example.org:80", "no scheme, port"),
         ("profile", "fast", "'paper'"),
+        ("social", "yes", "'trend'"),
+        ("social_alpha", "inf", "a number"),
+        ("social_channels", "151", "at most 150"),
+        ("push_spread", "wide", "flooding"),
         ("rewire", "maybe", "true or false"),
     ],
 )

@@ -47,6 +47,8 @@ async def test_changes_are_each_items_newest_and_oldest_first(rig):
         await rig.put(path, body)
     assert paths(rig.store.changes("", 0, 99)) == ["x/1", "y", "x/3", "x/2"]
     assert paths(rig.store.changes("x/", first.record.sequence, 1)) == ["x/3"]
+    assert paths(rig.store.newest(0, 2)) == ["x/2", "x/3"]
+    assert paths(rig.store.newest(first.record.sequence, 99)) == ["x/2", "x/3", "y"]
     assert rig.store.changes("", rig.store.cursor().sequence, 99) == []
 
 
@@ -129,6 +131,7 @@ async def test_both_stores_agree_after_random_bursts_of_writes(tmp_path, seed):
                     await rig.reopen()
             assert disk.store.changes("a/", 5, 3) == memory.store.changes("a/", 5, 3)
             assert disk.store.items("", "", 99) == memory.store.items("", "", 99)
+            assert disk.store.newest(5, 3) == memory.store.newest(5, 3)
             assert disk.store.count() == len(memory.store.items("", "", 99))
             assert disk.files("kept") == {digest.hex() for digest in memory.blobs.whole}
             assert disk.files("loose") == set()

@@ -160,6 +160,18 @@ async def test_an_upload_is_retained_until_its_block_ends_and_a_broken_one_leave
         assert file.read() == body
 
 
+async def test_few_bodies_are_held_open_and_none_that_is_deleted(disk, monkeypatch):
+    files, open_body = [], BodyFolders.open
+    monkeypatch.setattr(BodyFolders, "open", lambda *at: files.append(open_body(*at)) or files[-1])
+    for number in range(20):
+        await disk.put(str(number), large(number))
+        assert disk.body(str(number)) == disk.body(str(number)) == large(number)
+    assert [file.closed for file in files] == [True] * 12 + [False] * 8
+    await disk.put("19", None)
+    assert files[-1].closed
+    assert not disk.blobs.has(digest_of(large(19)))
+
+
 async def test_a_pin_keeps_its_last_copy_through_a_restart(disk):
     content = content_of("big", large(1))
     item = content.record.item

@@ -10,7 +10,7 @@ import click
 from click.core import ParameterSource
 from pydantic.fields import FieldInfo
 
-from tidings.settings import PROTOCOL_SETTINGS, CommonSettings, Typed
+from tidings.settings import PROTOCOL_SETTINGS, CommonSettings, Settings, Typed
 from tidings.sources import flag_of, load
 from tidings.values import format_size
 from tidings_protocol.config import Config
@@ -51,7 +51,7 @@ def shown_default(name: str, info: FieldInfo) -> str:
     """The default as a user would type it, under the default profile. Empty if there is none."""
     value = info.get_default()
     if name in PROTOCOL_SETTINGS:
-        value = getattr(Config(), PROTOCOL_SETTINGS[name])
+        value = getattr(_default_config(), PROTOCOL_SETTINGS[name])
     if isinstance(value, bool):
         return "on" if value else "off"
     if value is None or value == () or info.default_factory:
@@ -59,6 +59,11 @@ def shown_default(name: str, info: FieldInfo) -> str:
     if typed_as(info) == Typed("SIZE"):
         return format_size(value).replace(" ", "")
     return f"{value:g}" if isinstance(value, float) else str(value)
+
+
+@functools.cache
+def _default_config() -> Config:
+    return Settings().protocol_config()
 
 
 def _choices(annotation: Any) -> list[str]:

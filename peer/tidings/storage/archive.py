@@ -31,7 +31,8 @@ class Kind(IntEnum):
     ITEM = 2
     RUN = 3
     RECEIPT = 4
-    END = 5
+    FOLLOWED = 5
+    END = 6
 
 
 class ArchiveWriter:

@@ -15,7 +15,15 @@ from tidings.files import replacing
 from tidings.storage.archive import ArchiveReader, ArchiveWriter, Kind
 from tidings.storage.blobs import BodyFolders
 from tidings.storage.folder import DataFolder, stored_credential
-from tidings.storage.schema import DATABASE_NAME, Identity, connect, explaining, unpack_record
+from tidings.storage.schema import (
+    DATABASE_NAME,
+    Identity,
+    connect,
+    explaining,
+    load_kept,
+    unpack_record,
+)
+from tidings_protocol.kept import Kept, UnreadableError
 from tidings_protocol.names import PeerId
 from tidings_protocol.records import Record, body_matches
 
@@ -58,9 +66,18 @@ def write_backup(folder: DataFolder, file: BinaryIO) -> Summary:
             query = "SELECT writer, key, fingerprint, record, created FROM receipts ORDER BY id"
             for *receipt, record, created in database.execute(query):
                 archive.frame(Kind.RECEIPT, *receipt, unpack_record(record), bool(created))
+            archive.frame(Kind.FOLLOWED, readable_kept(database).by_hand)
             archive.frame(Kind.END)
             (items,) = database.execute("SELECT live_items FROM identity").fetchone()
     return Summary(identity.keys().id, items)
+
+
+def readable_kept(database: sqlite3.Connection) -> Kept:
+    """A peer starts afresh if its kept state is unreadable, so a backup does not fail for it."""
+    try:
+        return Kept.from_bytes(load_kept(database) or Kept().to_bytes())
+    except UnreadableError:
+        return Kept()
 
 
 class _ItemCopier:

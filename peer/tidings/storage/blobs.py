@@ -21,6 +21,9 @@ from typing import BinaryIO, Self
 from tidings.errors import from_os_error
 from tidings.files import create_private, make_private_folder, sync
 
+MAX_OPEN_BODIES = 8
+"""Bodies held open between chunks, since finding a file costs more than reading a chunk of it."""
+
 _UPLOAD_BATCH_BYTES = 512 * 1024
 _HEX_DIGEST = re.compile("[0-9a-f]{64}")
 
@@ -46,8 +49,10 @@ class BodyFolders:
                 path.unlink()
 
     def has(self, digest: bytes) -> bool:
+        # A relay asks this for every chunk, and pathlib would cost more than the system calls.
+        name = digest.hex()
         with self._moving:
-            return (self.loose / digest.hex()).exists() or (self.kept / digest.hex()).exists()
+            return any(os.access(f"{at}/{name}", os.F_OK) for at in (self.loose, self.kept))
 
     def open(self, digest: bytes) -> BinaryIO:
         # A backup is another process, outside the lock, so it may have to follow a move.
@@ -98,18 +103,18 @@ class DiskBlobs:
         self._named = named
         self._users: Counter[bytes] = Counter()
         self._arriving: dict[bytes, _Draft] = {}
+        self._recently_read: dict[bytes, BinaryIO] = {}
         self._draft_numbers = itertools.count()
         self._closed = False
 
     def has(self, digest: bytes) -> bool:
-        return self._folders.has(digest)
+        return digest in self._recently_read or self._folders.has(digest)
 
     def read(self, digest: bytes, offset: int, size: int) -> bytes:
         try:
             if digest in self._arriving and not self.has(digest):
                 return os.pread(self._arriving[digest].file.fileno(), size, offset)
-            with self.open(digest) as file:
-                return os.pread(file.fileno(), size, offset)
+            return os.pread(self._held_open(digest).fileno(), size, offset)
         except (OSError, OverflowError):
             return b""
 
@@ -149,6 +154,8 @@ class DiskBlobs:
     def collect(self, digest: bytes) -> None:
         """Delete a body if nothing needs it. What is left undone falls to the next start."""
         if not self._closed and digest not in self._users and not self._named(digest):
+            if file := self._recently_read.pop(digest, None):
+                file.close()
             with contextlib.suppress(OSError):
                 (self._folders.loose / digest.hex()).unlink()
 
@@ -162,7 +169,16 @@ class DiskBlobs:
     def close(self) -> None:
         for digest in list(self._arriving):
             self.discard(digest)
+        while self._recently_read:
+            self._recently_read.popitem()[1].close()
         self._closed = True
+
+    def _held_open(self, digest: bytes) -> BinaryIO:
+        file = self._recently_read.pop(digest, None) or self.open(digest)
+        self._recently_read[digest] = file
+        if len(self._recently_read) > MAX_OPEN_BODIES:
+            self._recently_read.pop(next(iter(self._recently_read))).close()
+        return file
 
     def _new_draft(self) -> _Draft:
         return _Draft(self._folders.loose / f"{next(self._draft_numbers)}.part")

@@ -67,6 +67,14 @@ class SqliteStore:
         )
         return [unpack_record(record) for (record,) in rows]
 
+    def newest(self, after: int, limit: int) -> Sequence[Record]:
+        rows = self._execute(
+            "SELECT record FROM items WHERE sequence > ? AND sequence <= ?"
+            " ORDER BY sequence DESC LIMIT ?",
+            (after, self._cursor.sequence, limit),
+        )
+        return [unpack_record(record) for (record,) in rows]
+
     def save(self, change: Change) -> None:
         self._database.submit(
             partial(_apply, self._cursor.run, change),

@@ -13,10 +13,19 @@ from typing import IO, NamedTuple
 from tidings.errors import StorageError
 from tidings.files import create_private, make_private_folder, sync
 from tidings.storage.archive import ArchiveReader, Kind
+from tidings.storage.backup import readable_kept
 from tidings.storage.blobs import BodyFolders
 from tidings.storage.folder import DataFolder, store_credential
 from tidings.storage.items import put_content, put_receipt, put_run
-from tidings.storage.schema import DATABASE_NAME, Identity, connect, explaining, names_body
+from tidings.storage.schema import (
+    DATABASE_NAME,
+    Identity,
+    connect,
+    explaining,
+    names_body,
+    put_kept,
+)
+from tidings_protocol.kept import Kept
 from tidings_protocol.names import PeerId
 from tidings_protocol.ports import Receipt
 from tidings_protocol.questions import Cursor, Written
@@ -88,6 +97,8 @@ def _unpack(
                     writer, key, fingerprint, record, created = fields
                     written = Written(Record(*record), created)
                     put_receipt(database, Receipt(writer, key, fingerprint, written))
+                elif kind is Kind.FOLLOWED:
+                    put_kept(database, Kept(by_hand=fields[0]).to_bytes())
     except (TypeError, ValueError, LookupError, AttributeError, StopIteration) as error:
         raise archive.damaged("a frame has the wrong shape") from error
     bodies.sweep(partial(names_body, database))
@@ -117,6 +128,11 @@ def _carry_over(folder: DataFolder, database: sqlite3.Connection) -> None:
             "INSERT INTO names SELECT * FROM former.names;"
             "INSERT INTO pins (item) SELECT item FROM former.pins;"
         )
+        backed_up = readable_kept(database).by_hand
+        database.execute("REPLACE INTO kept SELECT * FROM former.kept")
+        kept = readable_kept(database)
+        by_hand = tuple(dict.fromkeys(kept.by_hand + backed_up))
+        put_kept(database, kept._replace(by_hand=by_hand).to_bytes())
 
 
 def _hand_to_owner(folder: DataFolder) -> None:

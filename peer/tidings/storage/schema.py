@@ -50,6 +50,7 @@ CREATE TABLE pins (item TEXT NOT NULL UNIQUE, large BLOB, record BLOB, body BLOB
 CREATE INDEX pins_large ON pins (large) WHERE large IS NOT NULL;
 CREATE TABLE peers (id INTEGER PRIMARY KEY, peer TEXT NOT NULL UNIQUE, addresses BLOB NOT NULL);
 CREATE TABLE names (id INTEGER PRIMARY KEY, name TEXT NOT NULL UNIQUE, peer TEXT NOT NULL);
+CREATE TABLE kept (id INTEGER PRIMARY KEY CHECK (id = 1), state BLOB NOT NULL);
 PRAGMA application_id = {APPLICATION_ID};
 PRAGMA user_version = {FORMAT_VERSION};
 COMMIT;
@@ -125,6 +126,15 @@ def names_body(connection: sqlite3.Connection, digest: bytes) -> bool:
     """Whether a published item or a pin has this large body."""
     query = "SELECT 1 FROM items WHERE large = :d UNION ALL SELECT 1 FROM pins WHERE large = :d"
     return connection.execute(f"{query} LIMIT 1", {"d": digest}).fetchone() is not None
+
+
+def load_kept(connection: sqlite3.Connection) -> bytes | None:
+    row = connection.execute("SELECT state FROM kept").fetchone()
+    return row[0] if row else None
+
+
+def put_kept(connection: sqlite3.Connection, state: bytes) -> None:
+    connection.execute("REPLACE INTO kept VALUES (1, ?)", (state,))
 
 
 def keep_newest(connection: sqlite3.Connection, table: str, limit: int) -> None:

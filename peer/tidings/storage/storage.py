@@ -15,7 +15,7 @@ from tidings.storage.database import Database
 from tidings.storage.folder import DataFolder, store_credential, stored_credential
 from tidings.storage.items import SqliteStore, begin_run
 from tidings.storage.schema import Identity, connect, explaining, names_body
-from tidings.storage.tables import NameTable, PeerTable, PinTable
+from tidings.storage.tables import KeptSlot, NameTable, PeerTable, PinTable
 from tidings.values import new_credential
 
 
@@ -49,6 +49,7 @@ class Storage:
         self.store = SqliteStore(self._database, cursor)
         self.pins = PinTable(self._database)
         self.peers = PeerTable(self._database)
+        self.kept = KeptSlot(self._database)
         self.names = NameTable(self._database)
 
     @classmethod

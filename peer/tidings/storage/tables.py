@@ -1,4 +1,4 @@
-"""What a peer remembers beside its own items: pins, other peers, and the owners of bare names.
+"""What a peer remembers beside its own items: pins, peers, bare names and the core's own state.
 
 Writes take effect in the order of the calls. Await one to know that it is durable.
 """
@@ -11,7 +11,14 @@ from typing import Any
 import msgpack
 
 from tidings.storage.database import Database
-from tidings.storage.schema import keep_newest, large_digest, pack_record, unpack_record
+from tidings.storage.schema import (
+    keep_newest,
+    large_digest,
+    load_kept,
+    pack_record,
+    put_kept,
+    unpack_record,
+)
 from tidings_protocol.fields import Endpoint
 from tidings_protocol.names import Item, PeerId
 from tidings_protocol.records import Content
@@ -86,6 +93,19 @@ class PeerTable:
             connection.execute("UPDATE identity SET addresses = ?", (packed,))
 
         return self._database.write(step)
+
+
+class KeptSlot:
+    """The core's contacts and interests, as the bytes of `Kept.to_bytes`."""
+
+    def __init__(self, database: Database) -> None:
+        self._database = database
+
+    def load(self) -> bytes | None:
+        return load_kept(self._database.reader)
+
+    def save(self, state: bytes) -> asyncio.Future[None]:
+        return self._database.write(lambda connection: put_kept(connection, state))
 
 
 class NameTable:
