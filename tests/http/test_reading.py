@@ -1,3 +1,4 @@
+import asyncio
 import base64
 import email
 import hashlib
@@ -5,6 +6,7 @@ import hashlib
 import pytest
 
 from tests.http.wire import LARGE, raw
+from tidings.http import server
 from tidings.testing import eventually
 
 PAGE = "/v1/items/alice/page"
@@ -144,3 +146,29 @@ async def test_listings_come_in_pages_with_what_a_diff_needs(http, alice, bob):
     item = first["items"][0]
     assert (item["size"], item["media_type"]) == (3, "a/b")
     assert item["sha256"] == hashlib.sha256(b"b/1").hexdigest()
+
+
+async def test_a_peer_that_never_met_an_absent_publisher_reads_by_her_name(http, overlay):
+    alice, bob = await overlay.start(["alice", "bob"])
+    await alice.put("page", "x")
+    await bob.get("alice/page")
+    await overlay.stop(alice)
+    (carol,) = await overlay.start(["carol"], old_copy_wait=0.1)
+    old = await http(carol, "GET", PAGE)
+    assert (old.body, old.headers["Tidings-Fresh"]) == (b"x", "false")
+
+
+async def test_clients_that_hang_do_not_keep_a_peer_from_closing(overlay, monkeypatch):
+    monkeypatch.setattr(server, "SHUTDOWN_S", 0.05)
+    tasks = asyncio.all_tasks()
+    alice = await overlay.add("alice")
+    await alice.put("page", LARGE * 24)
+    async with (
+        raw(alice, f"GET {PAGE} HTTP/1.1") as (download, _),
+        raw(alice, f"PUT {PAGE} HTTP/1.1", "Content-Length: 9", "Expect: 100-continue") as (up, _),
+        raw(alice, "GET /healthz HTTP/1.1") as (idle, _),
+    ):
+        for reader in (download, up, idle):
+            await reader.readline()
+        await overlay.stop(alice)
+        assert asyncio.all_tasks() == tasks

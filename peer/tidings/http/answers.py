@@ -40,8 +40,9 @@ async def send(
     request: web.BaseRequest, reading: Reading, *, sandboxed: bool
 ) -> web.StreamResponse:
     """Answer in the order of RFC 9110, section 13.2.2. The caller closes the reading."""
-    (record, body), fresh, hops, age_s, _ = reading.answer
-    found = _Found(record, fresh, hops, int(age_s))
+    answer = reading.answer
+    record, body = answer.content
+    found = _Found(record, answer.fresh, answer.hops, int(answer.age_s))
     if record.deleted:
         raise RefusalError.of(deletion(record), found.headers())
     wanted = requests.listed(request, hdrs.IF_MATCH)
