@@ -68,7 +68,10 @@ def _credential(value: Any) -> str:
 
 
 def _spread(value: Any) -> Spread:
-    return Spread.parse(str(value).strip().lower())
+    try:
+        return Spread.parse(str(value))
+    except ValueError as error:
+        raise ValueError(str(error).replace(repr(str(value)), "it", 1)) from None
 
 
 def _listener(default: HostPort) -> BeforeValidator:
