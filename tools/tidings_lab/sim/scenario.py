@@ -22,7 +22,7 @@ MEASURED_CYCLES = 200
 READ_TIMEOUT_CYCLES = 10_000
 """A walk of thousands of hops, and its way back, must fit."""
 
-PAPER_CACHES = {"data_cache_items": 25, "path_cache_items": 125}
+PAPER_CACHES = {"data_cache_items": 25, "path_cache_items": 125, "contact_cache_items": 0}
 NO_CACHES = {"data_cache_items": 0, "path_cache_items": 0}
 
 
