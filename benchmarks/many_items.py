@@ -72,7 +72,8 @@ async def measure_start(folder: Path, items: int) -> dict[str, float]:
             assert sum([len(page.items) async for page in client.list_pages()]) == items
         return figures | {"the same after listing everything, MiB": private_mib(process.pid)}
     finally:
-        process.terminate()
+        if process.returncode is None:
+            process.terminate()
         await process.wait()
 
 

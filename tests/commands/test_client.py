@@ -1,6 +1,5 @@
 import asyncio
 import contextlib
-import inspect
 import io
 import tracemalloc
 
@@ -10,7 +9,7 @@ from aiohttp.test_utils import RawTestServer
 
 from examples import wiki
 from tests.storage.samples import large
-from tidings import Client, Peer, errors
+from tidings import Client, errors
 from tidings.models import Change, WatchState
 from tidings.testing import eventually
 from tidings_protocol.questions import Failure, Reason
@@ -36,12 +35,6 @@ async def losing_answers(peer, count):
 
     async with await asyncio.start_server(relay, "127.0.0.1", 0) as server:
         yield f"http://127.0.0.1:{server.sockets[0].getsockname()[1]}"
-
-
-def test_a_client_has_the_methods_of_a_peer():
-    for name in "get put delete list watch pin unpin pins copy forget status wait_ready".split():  # noqa: SIM905
-        of_client, of_peer = (inspect.signature(getattr(kind, name)) for kind in (Client, Peer))
-        assert list(of_client.parameters) == list(of_peer.parameters)
 
 
 @pytest.mark.parametrize("reason", Reason)

@@ -109,6 +109,32 @@ async def test_writing_reading_and_pinning_at_another_peer(tidings, overlay, ali
     assert "does not remember" in (await tidings("forget", "alice", *at(bob))).refusal(1)
 
 
+async def test_following_brings_posts_unasked_and_status_shows_it(tidings, alice, bob):
+    async def feed(*flags):
+        return [row["path"] for row in (await tidings("feed", "--json", *flags, *at(bob))).json()]
+
+    async def has(paths):
+        return sorted(await feed()) == paths
+
+    await alice.put("first", "1")
+    assert "tidings follow" in (await tidings("feed", *at(bob))).err
+    assert (await tidings("follow", "alice", *at(bob))).out == f"Following {alice.id}\n"
+    await alice.put("second", "2")
+    await eventually(lambda: has(["first", "second"]))
+    assert await feed("-n", "1") == ["second"]
+    assert (await tidings("feed", *at(bob))).out.endswith(f"  {alice.id}/first\n")
+    assert (await tidings("get", "alice/second", *at(bob))).out == "2"
+    private = (await tidings("status", *at(bob))).out
+    assert f"Following\n  {alice.id}  by hand, 2 items" in private
+    assert f"Highest scores\n  {alice.id}" in private
+    public = (await tidings("status", "--peer", bob.url)).out
+    assert public.endswith(f"Following\n  {alice.id}\n")
+    assert "token" in (await tidings("feed", "--peer", bob.url)).refusal(1)
+    assert (await tidings("unfollow", "alice", *at(bob))).status == 0
+    assert await feed() == []
+    (await tidings("unfollow", "alice", *at(bob))).refusal(1)
+
+
 async def test_a_token_goes_only_to_the_peer_that_it_belongs_to(tidings, alice, bob, page):
     assert "token" in (await tidings("--peer", bob.url, "put", "x", page)).refusal(1)
     with announced(RunningPeer(bob.id, bob.url, bob.token, bob.settings.data_dir)):

@@ -16,7 +16,7 @@ async def test_a_peer_is_found_with_no_flags_and_leaves_cleanly(tmp_path, tiding
         assert (await run("put", "hello", stdin=b"\xff\0piped")).out == (
             f"{peer.id}/hello  version 1\n"
         )
-        await tidings("get", "alice/hello", "-o", "copy")
+        assert await tidings("get", "alice/hello", "-o", "copy") == (0, "", "")
         process.terminate()
         out, err = await process.communicate()
     assert (tmp_path / "copy").read_bytes() == b"\xff\0piped"

@@ -181,6 +181,20 @@ class Client:
     async def cancel_search(self, search_id: str) -> models.Search:
         return await self._connection.fetch(_of_search("DELETE", search_id), models.Search)
 
+    # Following
+
+    async def follow(self, publisher: str) -> models.Channel:
+        """Keep a publisher's newest items at the peer, whomever its strategy chooses."""
+        return await self._connection.fetch(_of_followed("PUT", publisher), models.Channel)
+
+    async def unfollow(self, publisher: str) -> None:
+        await self._connection.send(_of_followed("DELETE", publisher))
+
+    async def feed(self, limit: int = models.FEED_ITEMS) -> Sequence[models.ItemInfo]:
+        """The newest items of those followed, newest first."""
+        request = Request("GET", "/v1/feed", {"limit": limit}, silence_s=QUICK_S)
+        return (await self._connection.fetch(request, models.Feed)).items
+
     # The peer itself
 
     async def pin(self, item: str) -> models.Pin:
@@ -237,6 +251,10 @@ class Client:
 
 def _of_item(method: str, collection: str, item: str) -> Request:
     return Request(method, "/".join(("/v1", collection, *parsing.item(item))))
+
+
+def _of_followed(method: str, publisher: str) -> Request:
+    return Request(method, f"/v1/following/{parsing.publisher(publisher)}")
 
 
 def _of_search(method: str, search_id: str) -> Request:

@@ -30,7 +30,7 @@ def say_json(value: Any) -> None:
 def say_fields(fields: Sequence[tuple[str, str]]) -> None:
     width = max(len(label) for label, _ in fields)
     for label, value in fields:
-        say(f"{label:{width}}  {value}")
+        say(f"{label:{width}}  {value}".rstrip())
 
 
 def counted(count: int, thing: str) -> str:

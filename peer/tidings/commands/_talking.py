@@ -5,6 +5,7 @@ import contextlib
 import functools
 import re
 import signal
+import time
 from collections.abc import Awaitable, Callable
 from typing import Any
 
@@ -18,9 +19,12 @@ from tidings.errors import TidingsError
 from tidings.models import ItemInfo
 from tidings.settings import ClientSettings
 from tidings.sources import load
+from tidings.values import format_size
 
 COMPLETION_S = 1.0
 
+_LAST_DATE = 253_402_200_000
+"""In the year 9999. A master may put any time in a record."""
 _PLAIN_WORD = re.compile(r"[\w./+@-]+")
 
 to_option = click.option(
@@ -76,12 +80,21 @@ def say_version(info: ItemInfo, as_json: bool) -> None:
         say(f"{info.publisher}/{info.path}  {what} {info.version}")
 
 
-def complete_item(context: click.Context, _argument: click.Parameter, start: str) -> list[str]:
+def say_row(info: ItemInfo, name: str) -> None:
+    when = time.strftime("%Y-%m-%d %H:%M", time.localtime(min(info.written_at, _LAST_DATE)))
+    say(f"{f'v{info.version}':>6}  {format_size(info.size):>10}  {when}  {name}")
+
+
+def complete_publisher(context: click.Context, _argument: click.Parameter, start: str) -> list[str]:
+    return [name for name in _ask(context, _names) if name.startswith(start)]
+
+
+def complete_item(context: click.Context, argument: click.Parameter, start: str) -> list[str]:
     """Names that the peer knows, and after the slash that publisher's paths."""
     publisher, slash, prefix = start.partition("/")
     if slash:
         return [f"{publisher}/{path}" for path in _ask(context, _paths, publisher, prefix)]
-    return [f"{name}/" for name in _ask(context, _names) if name.startswith(start)]
+    return [f"{name}/" for name in complete_publisher(context, argument, start)]
 
 
 def complete_path(context: click.Context, _argument: click.Parameter, start: str) -> list[str]:

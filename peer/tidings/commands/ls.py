@@ -1,17 +1,12 @@
 import json
-import time
 from collections.abc import AsyncIterator
 
 import click
 
 from tidings.client import Client
 from tidings.commands import _talking as talking
-from tidings.commands._output import json_option, note, say
+from tidings.commands._output import json_option, note
 from tidings.models import ItemInfo
-from tidings.values import format_size
-
-_LAST_DATE = 253_402_200_000
-"""In the year 9999. A master may put any time in a record."""
 
 
 @click.command("ls")
@@ -33,8 +28,7 @@ async def command(client: Client, publisher: str | None, prefix: str, as_json: b
             click.echo(f"{opening}\n{json.dumps(info.model_dump())}", nl=False)
             opening = ","
         else:
-            when = time.strftime("%Y-%m-%d %H:%M", time.localtime(min(info.written_at, _LAST_DATE)))
-            say(f"{f'v{info.version}':>6}  {format_size(info.size):>10}  {when}  {info.path}")
+            talking.say_row(info, info.path)
     if as_json:
         click.echo("[]" if opening == "[" else "\n]")
 
