@@ -13,6 +13,8 @@ ReadMode: TypeAlias = Literal["any", "no-cache", "only-if-cached"]
 """A fresh copy or else the best old one; the master's version; or only what this peer holds."""
 
 MAX_TIMEOUT_S = 600.0
+FEED_ITEMS = 50
+MAX_FEED_ITEMS = 1000
 
 
 class Model(BaseModel):
@@ -201,6 +203,62 @@ class Pending(Model):
     writes: int
 
 
+class Hits(Model):
+    """The reads that were answered, by where the answer was."""
+
+    own: int = 0
+    social: int = 0
+    data: int = 0
+    search: int = 0
+
+
+class Channel(Model):
+    """A followed publisher, and her part of the social cache."""
+
+    publisher: str
+    by_hand: bool
+    """Otherwise the strategy chose her, and may drop her again."""
+    fresh: bool
+    items: int
+    bytes: int
+
+
+class Social(Model):
+    scores: dict[str, float]
+    """Of the publishers that are read most, highest first."""
+    channels: list[Channel]
+    subscription_changes: int
+
+
+class Feed(Model):
+    """The newest items of the publishers that this peer follows, newest first."""
+
+    items: list[ItemInfo]
+
+
+class Contact(Model):
+    """Where a peer is, by its own word."""
+
+    id: str
+    sequence: int
+    """Raised at each move."""
+    addresses: list[str]
+    valid: bool
+    """False once it could not be dialled there."""
+
+
+class Contacts(Model):
+    sequence: int
+    """Of this peer's own contact."""
+    cached: int
+    invalid: int
+    leasers: int
+    """The peers that will be told when this one moves."""
+    snooped: int
+    entries: list[Contact] | None = None
+    """The cached contacts, which show whom this peer reads. Null without the token."""
+
+
 class Status(Model):
     id: str
     name: str
@@ -214,6 +272,10 @@ class Status(Model):
     uptime_s: float
     neighbours: list[Neighbour]
     following: list[str]
+    social: Social | None
+    """Null without the token."""
+    contacts: Contacts
+    hits: Hits
     cache: CacheUse
     pending: Pending
     pins: int

@@ -210,6 +210,22 @@ class Peer:
             async for event in events:
                 yield event
 
+    # Following
+
+    async def follow(self, publisher: str) -> models.Channel:
+        """Keep a publisher's newest items here, whomever the strategy chooses."""
+        return await self._hub.following.follow(parsing.publisher(publisher))
+
+    async def unfollow(self, publisher: str) -> None:
+        """Stop following a publisher, whoever chose her, and forget her score."""
+        await self._hub.following.unfollow(parsing.publisher(publisher))
+
+    async def feed(self, limit: int = models.FEED_ITEMS) -> Sequence[models.ItemInfo]:
+        """The newest items of those followed, newest first. It sends no message."""
+        if limit < 1:
+            raise BadRequestError(f"limit cannot be {limit}; use a whole number from 1")
+        return self._hub.following.feed(min(limit, models.MAX_FEED_ITEMS))
+
     # This peer
 
     async def pin(self, item: str) -> models.Pin:
@@ -231,7 +247,7 @@ class Peer:
         await self._hub.names.forget(parsing.name(name))
 
     async def status(self) -> models.Status:
-        return self._hub.status()
+        return self._hub.status(private=True)
 
     @property
     def _started(self) -> tuple[Hub, HttpServer]:

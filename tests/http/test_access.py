@@ -12,6 +12,7 @@ from tidings.http.routes import ROUTES
 
 PAGE = "/v1/items/alice/page"
 OPEN = {"/v1/link", "/healthz", "/readyz"}
+PRIVATE = {"/v1/feed", "/v1/pins", "/v1/copies"}
 ELSEWHERE = {"X_Forwarded_For": "192.0.2.1"}
 
 
@@ -37,6 +38,8 @@ async def test_other_hosts_need_the_token_to_read(http, alice):
     for method, target in targets("GET"):
         async with http.open(alice, method, target, **ELSEWHERE) as response:
             assert (response.status == 401) == (target not in OPEN), target
+        async with http.open(alice, method, target) as response:
+            assert (response.status == 401) == (target in PRIVATE), target
     (await http(alice, "GET", "/", Host="alice.localhost", **ELSEWHERE)).problem(
         401, "unauthorized"
     )

@@ -71,7 +71,7 @@ async def test_pins_are_made_listed_bounded_and_removed(http, alice, bob, monkey
     (await http(bob, "PUT", "/v1/pins/alice/third")).problem(503, "overloaded")
     assert (await http(bob, "DELETE", "/v1/pins/alice/later")).status == 204
     (await http(bob, "DELETE", "/v1/pins/alice/later")).problem(404, "missing")
-    assert (await http(bob, "GET", "/v1/pins")).json == {"pins": [pinned.json]}
+    assert (await http(bob, "GET", "/v1/pins", token=True)).json == {"pins": [pinned.json]}
 
 
 async def test_copies_show_the_tree(http, overlay):
@@ -91,8 +91,8 @@ async def test_copies_show_the_tree(http, overlay):
     assert before <= tree[2]["changed_at"] <= time.time()
 
     await carol.get("alice/b")
-    first = (await http(carol, "GET", "/v1/copies?limit=1")).json
-    last = (await http(carol, "GET", f"/v1/copies?limit=1&after={first['next']}")).json
+    first = (await http(carol, "GET", "/v1/copies?limit=1", token=True)).json
+    last = (await http(carol, "GET", f"/v1/copies?limit=1&after={first['next']}", token=True)).json
     assert [copy["path"] for copy in first["copies"] + last["copies"]] == ["a", "b"]
     assert last["next"] is None
 
@@ -156,6 +156,8 @@ async def test_metrics_count_with_bounded_labels(http, alice, bob):
         ("tidings_http_responses_total", "read_item", "200"): 2,
         ("tidings_http_responses_total", "none", "404"): 1,
         ("tidings_neighbours",): 1,
+        ("tidings_hits_total", "search"): 1,
+        ("tidings_hits_total", "data"): 1,
     }
     assert {key: samples.get(key) for key in expected} == expected
     assert not re.search("alice|bob|odd", text)
@@ -171,6 +173,8 @@ async def test_openapi_is_valid_and_matches_what_is_served(http, alice):
     assert described == set((await http(alice, "GET", "/")).json["routes"])
     for path, operations in document["paths"].items():
         for method in ("get", "put", "post", "delete"):
-            async with http.open(alice, method.upper(), re.sub("{.*?}", "alice", path)) as reply:
+            async with http.open(
+                alice, method.upper(), re.sub("{.*?}", "alice", path), token=True
+            ) as reply:
                 documented = operations[method]["responses"] if method in operations else ["405"]
                 assert str(reply.status) in documented, (method, path)

@@ -159,6 +159,7 @@ async def test_a_full_disk_leaves_the_old_version(http, alice):
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert refused.problem(507, "disk-full")["may_have_applied"] is False
+    assert b'writes_total{outcome="disk-full"} 1' in (await http(alice, "GET", "/metrics")).body
     assert (await http(alice, "GET", PAGE)).body == LARGE
     assert not drafts(alice)
     assert (await http(alice, "PUT", PAGE, b"new")).json["version"] == 2

@@ -1,4 +1,4 @@
-"""The routes about this peer itself: its searches, pins, copies, names and health."""
+"""The routes about this peer itself: its searches, pins, follows, copies, names and health."""
 
 from aiohttp import hdrs, web
 from pydantic import ValidationError
@@ -6,6 +6,7 @@ from pydantic import ValidationError
 from tidings import models
 from tidings.errors import BadRequestError, NotFoundError, TooLargeError
 from tidings.http import requests
+from tidings.http.guard import holds_token
 from tidings.http.problems import RefusalError, data_response, empty_response, json_response
 from tidings.services import parsing
 from tidings.services.hub import Hub
@@ -55,6 +56,20 @@ async def list_pins(hub: Hub, request: web.BaseRequest) -> web.Response:
     return json_response(models.Pins(pins=hub.pins.all()))
 
 
+async def follow(hub: Hub, request: web.BaseRequest, publisher: str) -> web.Response:
+    return json_response(await hub.following.follow(publisher))
+
+
+async def unfollow(hub: Hub, request: web.BaseRequest, publisher: str) -> web.Response:
+    await hub.following.unfollow(publisher)
+    return empty_response()
+
+
+async def feed(hub: Hub, request: web.BaseRequest) -> web.Response:
+    limit = requests.limit(request, models.MAX_FEED_ITEMS, models.FEED_ITEMS)
+    return json_response(models.Feed(items=hub.following.feed(limit)))
+
+
 async def show_copy(hub: Hub, request: web.BaseRequest, publisher: str, path: str) -> web.Response:
     copy = hub.copy(publisher, path)
     if copy is None:
@@ -79,7 +94,7 @@ async def forget_name(hub: Hub, request: web.BaseRequest, name: str) -> web.Resp
 
 
 async def status(hub: Hub, request: web.BaseRequest) -> web.Response:
-    return json_response(hub.status())
+    return json_response(hub.status(private=holds_token(request, hub.storage.token)))
 
 
 async def link(hub: Hub, request: web.BaseRequest) -> web.StreamResponse:
@@ -104,4 +119,4 @@ async def metrics(hub: Hub, request: web.BaseRequest) -> web.Response:
     # Imported at the first scrape, so that a peer which nobody scrapes does not carry the library.
     from tidings.http.metrics import MEDIA_TYPE, expose
 
-    return data_response(expose(hub), MEDIA_TYPE)
+    return data_response(expose(hub, private=holds_token(request, hub.storage.token)), MEDIA_TYPE)

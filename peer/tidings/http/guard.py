@@ -30,7 +30,7 @@ _FETCH_DESTINATION = istr("Sec-Fetch-Dest")
 
 class Guard:
     def __init__(self, token: str, public_reads: bool, host_names: Iterable[str]) -> None:
-        self._token = token.encode()
+        self._token = token
         self._public_reads = public_reads
         own = socket.gethostname()
         short = own.partition(".")[0]
@@ -79,14 +79,23 @@ class Guard:
             self.check_token(request)
 
     def check_token(self, request: web.BaseRequest) -> None:
-        scheme, _, token = request.headers.get(hdrs.AUTHORIZATION, "").partition(" ")
-        if scheme.lower() != "bearer":
+        if _bearer(request) is None:
             raise UnauthorizedError(
                 "this request needs the peer's token; send `Authorization: Bearer TOKEN`, from "
                 "TIDINGS_TOKEN or the file `token` in the peer's data folder"
             )
-        if not hmac.compare_digest(token.strip().encode(errors="replace"), self._token):
+        if not holds_token(request, self._token):
             raise UnauthorizedError("that is not this peer's token; check TIDINGS_TOKEN")
+
+
+def holds_token(request: web.BaseRequest, token: str) -> bool:
+    given = _bearer(request)
+    return given is not None and hmac.compare_digest(given, token.encode())
+
+
+def _bearer(request: web.BaseRequest) -> bytes | None:
+    scheme, _, token = request.headers.get(hdrs.AUTHORIZATION, "").partition(" ")
+    return token.strip().encode(errors="surrogateescape") if scheme.lower() == "bearer" else None
 
 
 def _is_local(request: web.BaseRequest) -> bool:

@@ -1,7 +1,7 @@
 """The peer's counts, for Prometheus.
 
-Counting is done in plain integers where things happen; this only reads them, at a scrape. No
-label holds an item, a peer or anything else that a user chooses.
+Counting is done in plain integers where things happen; this only reads them, at a scrape. Every
+label comes from a fixed set, but for the publishers that have a score: at most 150, and private.
 """
 
 import itertools
@@ -18,6 +18,8 @@ from prometheus_client.core import (
 )
 from prometheus_client.registry import Collector
 
+from tidings import clock
+from tidings.models import Hits
 from tidings.services.hub import Hub, software_version
 from tidings.services.tally import Histogram
 from tidings_protocol.codec import MESSAGE_KINDS
@@ -27,23 +29,27 @@ MEDIA_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 _KINDS = {kind: re.sub("(?<!^)(?=[A-Z])", "_", kind.__name__).lower() for kind in MESSAGE_KINDS}
 
 
-def expose(hub: Hub) -> bytes:
+def expose(hub: Hub, *, private: bool) -> bytes:
     registry = CollectorRegistry()
-    registry.register(_PeerCollector(hub))
+    registry.register(_PeerCollector(hub, private))
     ProcessCollector(registry=registry)
     return generate_latest(registry)
 
 
 class _PeerCollector(Collector):
-    def __init__(self, hub: Hub) -> None:
+    def __init__(self, hub: Hub, private: bool) -> None:
         self._hub = hub
+        self._private = private
 
     def collect(self) -> Iterable[Metric]:
-        return itertools.chain(_state(self._hub), _traffic(self._hub), _requests(self._hub))
+        hub = self._hub
+        return itertools.chain(
+            _state(hub), _social(hub, self._private), _traffic(hub), _requests(hub)
+        )
 
 
 def _state(hub: Hub) -> Iterator[Metric]:
-    node, cache = hub.node, hub.node.cache_use
+    node, cache, contacts = hub.node, hub.node.cache_use, hub.node.contacts(clock.now())
     build = {"version": software_version(), "profile": hub.settings.profile}
     yield InfoMetricFamily("tidings", "The software and its profile.", build)
     for name, about, value in (
@@ -58,6 +64,11 @@ def _state(hub: Hub) -> Iterator[Metric]:
         ("path_cache_items", "Relays and hints.", cache.path_items),
         ("held_items", "Entries kept by pins and watches.", cache.held_items),
         ("pins", "Pinned items.", len(hub.pins)),
+        ("contacts", "Contacts in the cache.", len(contacts.cached)),
+        ("invalid_contacts", "Those that could not be dialled.", len(contacts.invalid)),
+        ("contact_leasers", "Peers to tell of a move.", contacts.leasers),
+        ("snooped_contacts", "Contacts in the snooping directory.", contacts.snooped),
+        ("contact_sequence", "That of this peer's own contact.", contacts.own.sequence),
         ("watches", "Open watches.", len(hub.watches)),
     ):
         yield GaugeMetricFamily(f"tidings_{name}", about, value)
@@ -65,6 +76,27 @@ def _state(hub: Hub) -> Iterator[Metric]:
     for kind, count in node.pending._asdict().items():
         pending.add_metric([kind], count)
     yield pending
+
+
+def _social(hub: Hub, private: bool) -> Iterator[Metric]:
+    social = hub.following.describe()
+    for name, about, value in (
+        (
+            "social_cache_items",
+            "Items of followed publishers.",
+            sum(c.items for c in social.channels),
+        ),
+        ("social_cache_bytes", "Bytes of those items.", sum(c.bytes for c in social.channels)),
+    ):
+        yield GaugeMetricFamily(f"tidings_{name}", about, value)
+    yield CounterMetricFamily(
+        "tidings_subscription_changes", "Channels opened or closed.", social.subscription_changes
+    )
+    if private:
+        scores = GaugeMetricFamily("tidings_social_score", "Interest.", labels=["publisher"])
+        for publisher, score in social.scores.items():
+            scores.add_metric([publisher], score)
+        yield scores
 
 
 def _traffic(hub: Hub) -> Iterator[Metric]:
@@ -89,6 +121,8 @@ def _requests(hub: Hub) -> Iterator[Metric]:
     yield _counter(
         "writes", "Writes by this peer's users.", "outcome", {"written": 0} | tally.writes
     )
+    hits = Hits(**tally.hits).model_dump()
+    yield _counter("hits", "Answered reads, by where the answer was.", "cache", hits)
     yield _histogram("read_hops", "Hops of the reads that were answered.", tally.read_hops)
     yield _histogram("miss_seconds", "Time of the reads that were no hit.", tally.miss_s)
     yield _histogram("write_seconds", "Time from a whole body to the answer.", tally.write_s)

@@ -154,6 +154,9 @@ OPERATIONS = {
     ),
     "unpin": _Operation({204: None}, (404, 409, 507)),
     "list_pins": _Operation({200: models.Pins}),
+    "follow": _Operation({200: models.Channel}, (*_ASKING, 507)),
+    "unfollow": _Operation({204: None}, (404, 409, 503, 507)),
+    "feed": _Operation({200: models.Feed}, (), ("limit",)),
     "show_copy": _Operation({200: models.Copy}, (404, 409)),
     "list_copies": _Operation({200: models.Copies}, (), ("after", "limit")),
     "resolve_name": _Operation({200: models.Name}, _ASKING, ("timeout",)),
@@ -183,7 +186,7 @@ def document(routes: Iterable[Route]) -> Json:
         "info": {
             "title": "Tidings",
             "version": software_version(),
-            "description": "One peer's API. Reads need the token only from other hosts.",
+            "description": "One peer's API. Most reads need the token only from other hosts.",
         },
         "paths": paths,
         "components": {
@@ -200,7 +203,7 @@ def _operation(route: Route) -> Json:
         for status, shape in about.answers.items()
     }
     problem = _content(models.Problem, PROBLEM_TYPE)
-    for status in (400, 403, *about.problems, *([] if route.open_to_all else [401])):
+    for status in (400, 403, *about.problems, *([] if route.access is Access.ANYONE else [401])):
         headers = ["Retry-After"] if status == HTTPStatus.SERVICE_UNAVAILABLE else []
         responses[status] = _response(route, _PROBLEMS[status], problem, headers)
     names = (*re.findall(r"{(\w+)}", route.template), *about.parameters)

@@ -6,11 +6,11 @@ from urllib.parse import parse_qsl, unquote
 
 from aiohttp import HttpVersion11, hdrs, web
 from aiohttp.http import HttpProcessingError
-from tidings_protocol.content.reads import Mode
 
 from tidings.errors import BadRequestError
 from tidings.http.problems import RefusalError
 from tidings.services import parsing
+from tidings_protocol.content.reads import Mode
 
 BODY_STALL_S = 60.0
 """How long a request's body may pause."""
@@ -43,11 +43,11 @@ def timeout_s(request: web.BaseRequest) -> float | None:
     return parsing.timeout(seconds)
 
 
-def limit(request: web.BaseRequest, most: int) -> int:
-    """The size of a page. One that is too large is cut down, since `next` leads to the rest."""
+def limit(request: web.BaseRequest, most: int, default: int | None = None) -> int:
+    """The size of a page. One that is too large is cut down."""
     text = parameter(request, "limit")
     if text is None:
-        return most
+        return default or most
     digits = text.lstrip("0")
     if not (digits.isascii() and digits.isdigit()):
         raise BadRequestError(f"limit cannot be {text!r:.80}; use a whole number from 1")

@@ -33,13 +33,12 @@ class Route(NamedTuple):
     name: str
     handler: Handler
     summary: str
-    open_to_all: bool = False
+    get_access: Access = Access.READER
+    """Whatever changes something needs the token."""
 
     @property
     def access(self) -> Access:
-        if self.open_to_all:
-            return Access.ANYONE
-        return Access.READER if self.method in ("GET", "HEAD") else Access.TOKEN
+        return self.get_access if self.method in ("GET", "HEAD") else Access.TOKEN
 
 
 async def _index(hub: Hub, request: web.BaseRequest) -> web.Response:
@@ -57,6 +56,7 @@ async def _openapi(hub: Hub, request: web.BaseRequest) -> web.Response:
 _ITEM = "/v1/items/{publisher}/{path}"
 _SEARCH = "/v1/searches/{id}"
 _PIN = "/v1/pins/{publisher}/{path}"
+_FOLLOWED = "/v1/following/{publisher}"
 _NAME = "/v1/names/{name}"
 
 ROUTES = (
@@ -72,15 +72,20 @@ ROUTES = (
     Route("DELETE", _SEARCH, "cancel_search", control.cancel_search, "Cancel a walk"),
     Route("PUT", _PIN, "pin", control.pin, "Keep a replica here"),
     Route("DELETE", _PIN, "unpin", control.unpin, "Stop keeping a replica"),
-    Route("GET", "/v1/pins", "list_pins", control.list_pins, "List this peer's pins"),
+    Route("GET", "/v1/pins", "list_pins", control.list_pins, "List the pins", Access.TOKEN),
+    Route("PUT", _FOLLOWED, "follow", control.follow, "Follow a publisher by hand"),
+    Route("DELETE", _FOLLOWED, "unfollow", control.unfollow, "Stop following a publisher"),
+    Route("GET", "/v1/feed", "feed", control.feed, "List the newest followed items", Access.TOKEN),
     Route("GET", "/v1/copies/{publisher}/{path}", "show_copy", control.show_copy, "Show an entry"),
-    Route("GET", "/v1/copies", "list_copies", control.list_copies, "List this peer's entries"),
+    Route(
+        "GET", "/v1/copies", "list_copies", control.list_copies, "List the entries", Access.TOKEN
+    ),
     Route("GET", _NAME, "resolve_name", control.resolve_name, "Resolve a bare name"),
     Route("DELETE", _NAME, "forget_name", control.forget_name, "Forget a bare name"),
     Route("GET", "/v1/status", "status", control.status, "Describe this peer"),
-    Route("GET", "/v1/link", "link", control.link, "Open a peer link", open_to_all=True),
-    Route("GET", "/healthz", "alive", control.alive, "Is it alive?", open_to_all=True),
-    Route("GET", "/readyz", "ready", control.ready, "Has it joined?", open_to_all=True),
+    Route("GET", "/v1/link", "link", control.link, "Open a peer link", Access.ANYONE),
+    Route("GET", "/healthz", "alive", control.alive, "Is it alive?", Access.ANYONE),
+    Route("GET", "/readyz", "ready", control.ready, "Has it joined?", Access.ANYONE),
     Route("GET", "/metrics", "metrics", control.metrics, "Prometheus metrics"),
     Route("GET", "/openapi.json", "openapi", _openapi, "This API, as OpenAPI"),
     Route("GET", "/", "index", _index, "List the routes"),

@@ -5,7 +5,8 @@ from typing import Any
 
 from tidings import clock
 from tidings.errors import TidingsError, from_failure
-from tidings.models import Copy, ItemInfo
+from tidings.models import Contact, Contacts, Copy, ItemInfo
+from tidings_protocol.contacts.locator import ContactsView
 from tidings_protocol.content.entry import EntryView
 from tidings_protocol.questions import Failure, Reason
 from tidings_protocol.records import Record
@@ -43,6 +44,26 @@ def record_fields(record: Record) -> dict[str, Any]:
 
 def item_info(record: Record) -> ItemInfo:
     return ItemInfo(**record_fields(record))
+
+
+def contacts(view: ContactsView, *, private: bool) -> Contacts:
+    entries = [
+        Contact(
+            id=contact.peer,
+            sequence=contact.sequence,
+            addresses=list(contact.addresses),
+            valid=contact.peer not in view.invalid,
+        )
+        for contact in view.cached
+    ]
+    return Contacts(
+        sequence=view.own.sequence,
+        cached=len(view.cached),
+        invalid=len(view.invalid),
+        leasers=view.leasers,
+        snooped=view.snooped,
+        entries=entries if private else None,
+    )
 
 
 def copy(entry: EntryView) -> Copy:

@@ -8,6 +8,8 @@ from collections.abc import Callable, Iterator
 from tidings import clock, logs, models
 from tidings.driver import Driver
 from tidings.services import describe
+from tidings.services.following import Following
+from tidings.services.keeping import Keeper
 from tidings.services.names import Names
 from tidings.services.pins import Pins
 from tidings.services.reading import Reader
@@ -21,6 +23,7 @@ from tidings_protocol.events import (
     Event,
     FeedChanged,
     HeldChanged,
+    KeptChanged,
     Left,
     Met,
     NeighbourChanged,
@@ -52,14 +55,20 @@ class Hub:
         self.pins = Pins(driver, storage, self.names)
         self.watches = Watches(driver)
         self.searches = Searches(driver, self.names)
+        self._keeper = Keeper(self.node, storage, self.log)
+        self.following = Following(self.node, self.names, self._keeper)
         self._changed = asyncio.Event()
         self._started_at = clock.now()
 
     async def start(self) -> None:
         settings = self.settings
         await self.driver.start(
-            settings.listen, settings.advertise, settings.join, self._remembered()
+            settings.listen,
+            settings.advertise,
+            settings.join,
+            self._remembered(),
         )
+        self._keeper.start()
         self.storage.peers.set_own_addresses(self.driver.addresses)
         self.pins.restore()
 
@@ -68,6 +77,7 @@ class Hub:
         await self.driver.stop()
         await asyncio.sleep(0)  # The node's last events are handed out.
         await self.pins.close()
+        await self._keeper.close()
 
     async def wait_until(self, condition: Callable[[], bool]) -> None:
         """Wait for a condition on whether the peer is ready, or has stopped."""
@@ -75,7 +85,8 @@ class Hub:
             self._changed.clear()
             await self._changed.wait()
 
-    def status(self) -> models.Status:
+    def status(self, *, private: bool) -> models.Status:
+        """Only a `private` status tells what this peer reads."""
         node, addresses = self.node, self.driver.addresses
         return models.Status(
             id=node.id,
@@ -91,6 +102,9 @@ class Hub:
                 for link in sorted(node.neighbours, key=lambda link: link.peer)
             ],
             following=node.following,
+            social=self.following.describe() if private else None,
+            contacts=describe.contacts(node.contacts(clock.now()), private=private),
+            hits=models.Hits(**self.tally.hits),
             cache=models.CacheUse(**node.cache_use._asdict()),
             pending=models.Pending(**node.pending._asdict()),
             pins=len(self.pins),
@@ -131,6 +145,8 @@ class Hub:
                 self._changed.set()
             case Met(endpoint):
                 self.storage.peers.remember(endpoint)
+            case KeptChanged():
+                self._keeper.on_changed()
             case Left():
                 self.watches.on_stopped()
                 self._changed.set()

@@ -124,10 +124,18 @@ class Reader:
             fresh=result.fresh,
         )
 
+    def _source(self, answer: Answer) -> str:
+        if answer.hops:
+            return "search"
+        if answer.social:
+            return "social"
+        return "own" if answer.content.record.item.startswith(self._driver.node.id) else "data"
+
     def _open(self, answer: Answer) -> Reading:
         self._tally.reads[
             "old" if answer.fresh is False else "found" if answer.hops else "hit"
         ] += 1
+        self._tally.hits[self._source(answer)] += 1
         self._tally.read_hops.observe(answer.hops)
         record, body = answer.content
         if body is not None:

@@ -25,6 +25,8 @@ class Histogram:
 class Tally:
     reads: Counter[str] = field(default_factory=Counter)
     """By `hit`, `found`, `old` or the reason for a failure."""
+    hits: Counter[str] = field(default_factory=Counter)
+    """By the fields of `models.Hits`."""
     writes: Counter[str] = field(default_factory=Counter)
     """By `written` or the reason for a failure."""
     responses: Counter[tuple[str, int]] = field(default_factory=Counter)

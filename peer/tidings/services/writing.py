@@ -10,12 +10,13 @@ from typing import NamedTuple
 
 from tidings import clock, models
 from tidings.driver import Driver
-from tidings.errors import BadRequestError, OverloadedError, TooLargeError
+from tidings.errors import BadRequestError, OverloadedError, StorageError, TooLargeError
 from tidings.media import guess_media_type
 from tidings.services import describe, parsing
 from tidings.services.names import Names
 from tidings.services.tally import Tally
 from tidings.storage import Storage
+from tidings.storage.blobs import Upload
 from tidings_protocol.fields import MAX_INLINE_BYTES
 from tidings_protocol.names import PeerId
 from tidings_protocol.questions import MAX_KEY_CHARS, Failure, Write
@@ -60,6 +61,7 @@ class Writer:
     def check_size(self, size: int) -> None:
         limit = self._driver.node.config.max_item_bytes
         if size > limit:
+            self._tally.writes[TooLargeError.code] += 1
             raise TooLargeError(
                 f"the body is over this peer's limit of {limit} bytes; raise --max-item-size"
             )
@@ -84,15 +86,12 @@ class Writer:
         if len(body) <= MAX_INLINE_BYTES:
             return await self._apply(master, Write.of(path, body, media_type), terms)
         if self._uploads >= MAX_UPLOADS:
+            self._tally.writes[OverloadedError.code] += 1
             raise OverloadedError(f"{MAX_UPLOADS} large uploads are under way; try again shortly")
         self._uploads += 1
         try:
             with self._blobs.upload() as upload:
-                await upload.write(body)
-                async for piece in pieces:
-                    self.check_size(upload.size + len(piece))
-                    await upload.write(piece)
-                digest = await upload.finish()
+                digest = await self._stage(upload, body, pieces)
                 write = Write(path, upload.size, digest, None, media_type)
                 return await self._apply(master, write, terms)
         finally:
@@ -101,6 +100,17 @@ class Writer:
     async def delete(self, publisher: str, path: str, terms: Terms) -> models.Written:
         master = await self._names.resolve(publisher, terms.timeout_s)
         return await self._apply(master, Write.deletion(path), terms)
+
+    async def _stage(self, upload: Upload, start: bytes, rest: AsyncIterator[bytes]) -> bytes:
+        try:
+            await upload.write(start)
+            async for piece in rest:
+                self.check_size(upload.size + len(piece))
+                await upload.write(piece)
+            return await upload.finish()
+        except StorageError as error:
+            self._tally.writes[error.code] += 1
+            raise
 
     async def _apply(self, publisher: PeerId, write: Write, terms: Terms) -> models.Written:
         write = write._replace(
