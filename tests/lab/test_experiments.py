@@ -26,7 +26,9 @@ def experiment(name, out, *options):
     return CliRunner().invoke(main, ["experiment", name, "--out", out, *TINY_OPTIONS, *options])
 
 
-@pytest.mark.parametrize("name", EXPERIMENTS)
+@pytest.mark.parametrize(
+    "name", [name for name, one in EXPERIMENTS.items() if one.simulate is simulate]
+)
 def test_every_experiment_runs_and_shows_the_papers_figure(name, tmp_path):
     cases = choose_cases(EXPERIMENTS[name], TINY)
     outcomes = [Outcome(case.labels, [simulate(case.scenario)]) for case in cases]

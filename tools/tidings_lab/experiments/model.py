@@ -10,8 +10,11 @@ from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 from tidings_lab.estimates import Estimate, estimate
+from tidings_lab.experiments.published import CITATION
+from tidings_lab.progress import Report
 from tidings_lab.reports import Section
-from tidings_lab.sim import Scenario
+from tidings_lab.reports.run import DEFINITIONS
+from tidings_lab.sim import Scenario, simulate
 from tidings_lab.sim.scenario import MEASURED_CYCLES, WARMUP_CYCLES
 from tidings_lab.workloads import WorkloadSpec
 from tidings_lab.workloads.spec import PAPER_PEERS, UPDATE_RATIO
@@ -69,6 +72,32 @@ class Outcome(NamedTuple):
         return all(self.labels[name] == value for name, value in labels.items())
 
 
+class Frame(NamedTuple):
+    """What a report says around its sections."""
+
+    size: str
+    """One sentence on how large the runs were."""
+    settings: Mapping[str, object]
+    terms: str
+
+
+def update_paper_frame(setup: Setup, runs: Sequence[Run]) -> Frame:
+    size = f"Scale {setup.scale:g}: {setup.peers:,} peers"
+    if setup.scale != 1:
+        size += ", where the paper has 10,000, so its figures are only a rough guide"
+    settings = {
+        "peers": setup.peers,
+        "overlay": setup.overlay,
+        "warmup_cycles": max(run["warmup"] for run in runs),
+        "measured_cycles": max(run["cycles"] for run in runs),
+    }
+    return Frame(f"{size}.", settings, f"{DEFINITIONS}\n\n“The paper” is {CITATION}.")
+
+
+Simulate = Callable[[Any, Report, Callable[[str], None]], Run]
+"""Takes a scenario, and where to report progress and warnings. It must pickle by its name."""
+
+
 @dataclass(frozen=True)
 class Experiment:
     name: str
@@ -77,3 +106,5 @@ class Experiment:
     cases: Callable[[Setup], Iterable[Case]]
     sections: Callable[[Sequence[Outcome]], Iterable[Section]]
     takes_trace: bool = False
+    simulate: Simulate = simulate
+    frame: Callable[[Setup, Sequence[Run]], Frame] = update_paper_frame

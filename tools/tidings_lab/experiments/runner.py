@@ -4,17 +4,22 @@ import platform
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from importlib.metadata import version
+from typing import NamedTuple
 
 from tidings_lab.errors import SettingsError
-from tidings_lab.experiments.model import Case, Experiment, Outcome, Run, Setup
+from tidings_lab.experiments.model import Case, Experiment, Outcome, Run, Setup, Simulate
 from tidings_lab.experiments.pool import run_in_processes
-from tidings_lab.experiments.published import CITATION
 from tidings_lab.experiments.saved import SavedRuns, code_digest
 from tidings_lab.progress import Report as Progress
 from tidings_lab.progress import progress
 from tidings_lab.reports import Report, Section
-from tidings_lab.reports.run import DEFINITIONS
-from tidings_lab.sim import Scenario, simulate
+from tidings_lab.sim import Scenario
+
+
+class _Job(NamedTuple):
+    at: int
+    simulate: Simulate
+    scenario: Scenario
 
 
 def choose_cases(experiment: Experiment, setup: Setup) -> list[Case]:
@@ -36,7 +41,7 @@ def run_experiment(
     seeds = range(setup.seed, setup.seed + setup.repeats)
     # Seed by seed, so that what an interruption leaves is a whole experiment with fewer repeats.
     scenarios = [replace(case.scenario, seed=seed) for seed in seeds for case in cases]
-    runs = _run_all(experiment.name, scenarios, saved, jobs, say)
+    runs = _run_all(experiment, scenarios, saved, jobs, say)
     for warning in dict.fromkeys(warning for run in runs for warning in run["warnings"]):
         say(f"warning: {warning}")
     outcomes = [Outcome(case.labels, runs[at :: len(cases)]) for at, case in enumerate(cases)]
@@ -44,57 +49,57 @@ def run_experiment(
 
 
 def _run_all(
-    name: str, scenarios: list[Scenario], saved: SavedRuns, jobs: int, say: Callable[[str], None]
+    experiment: Experiment,
+    scenarios: list[Scenario],
+    saved: SavedRuns,
+    jobs: int,
+    say: Callable[[str], None],
 ) -> list[Run]:
     runs = {at: run for at, scenario in enumerate(scenarios) if (run := saved.load(scenario))}
     if runs:
-        say(f"{name}: {len(runs)} of {len(scenarios)} runs are already done")
-    missing = [(at, scenario) for at, scenario in enumerate(scenarios) if at not in runs]
-    with progress(name, len(missing)) as report:
-        for (at, scenario), run in run_in_processes(_simulate, missing, jobs, report):
-            saved.save(scenario, run)
-            runs[at] = run
+        say(f"{experiment.name}: {len(runs)} of {len(scenarios)} runs are already done")
+    missing = [
+        _Job(at, experiment.simulate, scenario)
+        for at, scenario in enumerate(scenarios)
+        if at not in runs
+    ]
+    with progress(experiment.name, len(missing)) as report:
+        for job, run in run_in_processes(_simulate, missing, jobs, report):
+            saved.save(job.scenario, run)
+            runs[job.at] = run
     return [runs[at] for at in range(len(scenarios))]
 
 
-def _simulate(job: tuple[int, Scenario], report: Progress) -> Run:
+def _simulate(job: _Job, report: Progress) -> Run:
     warnings: list[str] = []
-    return {**simulate(job[1], report, warnings.append), "warnings": warnings}
+    return {**job.simulate(job.scenario, report, warnings.append), "warnings": warnings}
 
 
 def _report(experiment: Experiment, setup: Setup, outcomes: Sequence[Outcome]) -> Report:
     runs = [run for outcome in outcomes for run in outcome.runs]
+    frame = experiment.frame(setup, runs)
     settings = {
         "experiment": experiment.name,
         "scale": setup.scale,
-        "peers": setup.peers,
-        "overlay": setup.overlay,
+        **frame.settings,
         "repeats": setup.repeats,
         "first_seed": setup.seed,
-        "warmup_cycles": max(run["warmup"] for run in runs),
-        "measured_cycles": max(run["cycles"] for run in runs),
         **({"trace": setup.trace.name} if setup.trace else {}),
         "cpu_s": round(sum(run["performance"]["cpu_s"] for run in runs), 1),
         "tidings": version("tidings"),
         "code_digest": code_digest(),
         "python": platform.python_version(),
     }
-    sections = [
-        *experiment.sections(outcomes),
-        Section("Terms", f"{DEFINITIONS}\n\n“The paper” is {CITATION}."),
-    ]
+    sections = [*experiment.sections(outcomes), Section("Terms", frame.terms)]
     results = {"cases": [_case_results(outcome) for outcome in outcomes]}
-    text = f"{experiment.text}\n\n{_caveat(setup)}"
+    text = f"{experiment.text}\n\n{frame.size} {_precision(setup.repeats)}"
     return Report(experiment.title, text, sections, settings, results)
 
 
-def _caveat(setup: Setup) -> str:
-    size = f"Scale {setup.scale:g}: {setup.peers:,} peers"
-    if setup.scale != 1:
-        size += ", where the paper has 10,000, so its figures are only a rough guide"
-    if setup.repeats == 1:
-        return f"{size}. Each figure is from one run, and so has no interval."
-    return f"{size}. Each figure is the mean of {setup.repeats} runs, ± its 95% interval."
+def _precision(repeats: int) -> str:
+    if repeats == 1:
+        return "Each figure is from one run, and so has no interval."
+    return f"Each figure is the mean of {repeats} runs, ± its 95% interval."
 
 
 def _case_results(outcome: Outcome) -> dict[str, object]:

@@ -18,7 +18,14 @@ from tidings_lab.sim import Scenario
 
 FORMAT_VERSION = 1
 
-_LAB_SOURCES = ("sim/*.py", "workloads/*.py", "traces/*.py", "measures.py", "textfiles.py")
+_LAB_SOURCES = (
+    "sim/*.py",
+    "social/*.py",
+    "workloads/*.py",
+    "traces/*.py",
+    "measures.py",
+    "textfiles.py",
+)
 
 
 class SavedRuns:
