@@ -122,13 +122,18 @@ def test_a_container_with_default_settings_can_be_dialled_on_two_networks(image)
         succeeds("docker", "network", "rm", left, right)
 
 
-def test_ctrl_c_among_containers_leaves_nothing(image, lab):
-    run = lab.start("run", "--peers", 3, "--docker", "--image", image, "--fault", "0:pause:peer-3")
+def test_a_container_moves_while_it_runs_and_ctrl_c_leaves_nothing(image, lab):
+    faults = ["--fault=0:move:peer-3", "--fault=0:pause:peer-3"]
+    run = lab.start("run", "--peers", 3, "--docker", "--image", image, *faults)
     (file,) = wait_for(lab.states)
     label = f"--filter=label=org.tidings.testbed={json.loads(file.read_text())['mark']}"
     (paused,) = wait_for(lambda: docker("ps", "-q", label, "--filter=status=paused").split())
     volumes = {mount["Name"] for mount in inspect(paused)["Mounts"] if "Name" in mount}
     assert len(volumes) == 2
+    (network,) = inspect(paused)["NetworkSettings"]["Networks"].values()
+    at_start = [member["address"] for member in json.loads(file.read_text())["members"]]
+    assert all(at_start)
+    assert f"{network['IPAddress']}:7400" not in at_start
 
     os.killpg(run.pid, signal.SIGINT)
     os.killpg(run.pid, signal.SIGINT)

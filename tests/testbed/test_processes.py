@@ -70,6 +70,7 @@ def test_up_leaves_peers_that_run_uses_and_down_ends_only_those(lab, tmp_path):
     assert "already up" in lab("up", "--peers", 2, status=1).stderr
 
     faults = ["--fault=0.2:pause:peer-4:0.5", "--fault=1:restart:peer-2", "--fault=1.5:kill:peer-4"]
+    faults += ["--fault=1:move:peer-3"]
     result = lab.json("run", "--duration", 2, "--master-share", 0.25, "--seed", 4, *faults)
     assert [phase["event"] for phase in result["phases"] if "peer-4" in phase["event"]] == [
         *("pause peer-4", "resume peer-4", "kill peer-4")
@@ -79,7 +80,9 @@ def test_up_leaves_peers_that_run_uses_and_down_ends_only_those(lab, tmp_path):
     assert result["overlay_at_end"]["largest_piece"] == 3
     assert result["messages"]["Update"] > 0
     assert result["latency_ms"]["last_copy"]["count"] > 0
-    assert [status(peer)["id"] for peer in peers] == [peer["id"] for peer in peers]
+    before, peers = peers, json.loads(file.read_text())["members"]
+    assert [status(peer)["id"] for peer in peers] == [peer["id"] for peer in before]
+    assert status(peers[2])["address"] != before[2]["address"]
 
     listing = tmp_path / "peers.txt"
     listing.write_text("".join(f"{peer['url']}\r\n" for peer in peers), "utf-16")

@@ -55,8 +55,8 @@ _SOME_SECONDS = FiniteRange(0, MAX_SECONDS, min_open=True)
     "faults",
     metavar="AT:KIND:WHO[:FOR]",
     multiple=True,
-    help="At second AT, kill, restart, pause or partition WHO (5, 20% or peer-3,peer-7), for FOR "
-    "seconds or to the end. Repeatable.",
+    help="At second AT, kill, restart, pause, partition or move WHO (5, 20% or peer-3,peer-7), "
+    "for FOR seconds or to the end. Repeatable.",
 )
 @click.option(
     "--churn",

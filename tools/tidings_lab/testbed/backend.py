@@ -24,6 +24,8 @@ class Action(StrEnum):
     PAUSE = "pause"
     """The peer is frozen, and its sockets stay open."""
     RESUME = "resume"
+    MOVE = "move"
+    """To a new address: a container while it runs, and a process by a restart."""
     CUT = "cut"
     """Every packet between these peers and the rest is lost, without notice."""
     HEAL = "heal"
@@ -33,6 +35,7 @@ class Action(StrEnum):
 class Backend(ABC):
     actions: ClassVar[frozenset[Action]] = frozenset()
     """What `apply` can do."""
+    moves_by_restart: ClassVar[bool] = False
 
     def __init__(self, state: State) -> None:
         self.state = state
@@ -46,7 +49,7 @@ class Backend(ABC):
         """Remove all that `create` made, however far it got, and nothing else."""
 
     async def apply(self, action: Action, members: Members) -> None:
-        """After a start, a member may have a new URL."""
+        """After a start or a move, a member may have a new URL."""
         raise NotImplementedError(action)
 
     async def exited(self, members: Members) -> dict[str, str]:

@@ -92,13 +92,16 @@ class Containers(Backend):
         if action in _COMMANDS:
             await docker(*_COMMANDS[action], *containers)
             return
-        if action is Action.START:
-            await each(containers, lambda one: docker("start", one), STARTS_AT_ONCE)
+        if action in (Action.CUT, Action.HEAL):
+            self._cut_off = {member.name for member in members} if action is Action.CUT else set()
+        else:
+            if action is Action.START:
+                await each(containers, lambda one: docker("start", one), STARTS_AT_ONCE)
+            else:
+                await each(containers, self._move, at_once=1)
             await self._locate(members)
             for member in members:
-                self._blocked.pop(member.name, None)
-        else:
-            self._cut_off = {member.name for member in members} if action is Action.CUT else set()
+                self._blocked.pop(member.name, None)  # It has a new interface.
         if self._cut_off or self._blocked:
             await self._enforce_cut()
 
@@ -135,6 +138,25 @@ class Containers(Backend):
             "run", "--detach", *options, str(self.state.image), *command, variables=variables
         )
         member.container = started.strip()
+
+    async def _move(self, container: str) -> None:
+        (found,) = await inspect([container])
+        network, before = next(iter(found["NetworkSettings"]["Networks"].items()))
+        connect = ["network", "connect", *(f"--alias={name}" for name in before["Aliases"] or ())]
+        await docker("network", "disconnect", network, container)
+        await docker(*connect, network, container)
+        if _endpoint(*await inspect([container]))["IPAddress"] != before["IPAddress"]:
+            return
+        # Docker hands out the lowest free address, so a stand-by has to hold the old one.
+        await docker("network", "disconnect", network, container)
+        try:
+            holder = await docker(
+                *("run", "--detach", "--label", self._label, "--network", network, *CONFINED),
+                *("--no-healthcheck", "--entrypoint=sleep", str(self.state.image), "600"),
+            )
+        finally:
+            await docker(*connect, network, container)
+        await docker("rm", "--force", "--volumes", holder.strip())
 
     async def _locate(self, members: Members) -> None:
         for member, found in zip(members, await inspect(_containers(members)), strict=True):

@@ -19,7 +19,7 @@ class Disturber:
     def __init__(self, testbed: Testbed) -> None:
         self._testbed = testbed
         self._by_id = {member.id: member for member in testbed.members}
-        self._away: dict[str, Action] = {}
+        self._away: dict[str, Action | None] = {}
         """By name, with the action that brings each back."""
         self._cut_off: Members = ()
         self._sent: Counter[str] = Counter()
@@ -41,21 +41,22 @@ class Disturber:
 
         To leave no fault half done, shield this from cancellation.
         """
-        if action in (Action.KILL, Action.STOP, Action.PAUSE):
+        backend, api = self._testbed.backend, self._testbed.api
+        if action in (Action.CUT, Action.HEAL):
+            await backend.apply(action, members)
+            self._cut_off = members if action is Action.CUT else ()
+            return
+        if action not in (Action.START, Action.RESUME):
             self._away |= {member.name: _UNDO[action] for member in members}
             await self._count(members)
-        elif action is Action.CUT:
-            self._cut_off = members
-        backend, api = self._testbed.backend, self._testbed.api
         await backend.apply(action, members)
-        if action is Action.HEAL:
-            self._cut_off = ()
-        elif action is Action.START:
+        if action in (Action.START, Action.MOVE):
             await readiness.wait_ready(backend, api, members, readiness.default_timeout_s(members))
-        for member in members:
-            if action is Action.START:
-                self._counted.pop(member.name, None)
-            if action in (Action.START, Action.RESUME):
+            for member in members:
+                if action is Action.START or backend.moves_by_restart:
+                    self._counted.pop(member.name, None)
+        if action in (Action.START, Action.RESUME, Action.MOVE):
+            for member in members:
                 del self._away[member.name]
 
     async def undo(self, *actions: Action) -> None:

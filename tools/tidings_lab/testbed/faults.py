@@ -1,7 +1,7 @@
 """Faults on a schedule. The seed picks the victims beforehand, so a run can be repeated.
 
 As in Forsyth and Daudjee's churn, masters are spared, and so is the first peer, through which the
-others join. A fault that names its peers may hit anyone.
+others join. Masters do move, and a fault that names its peers may hit anyone.
 """
 
 import math
@@ -16,10 +16,11 @@ from tidings_lab.testbed.backend import Action
 
 CHURN_AWAY_S = 5.0
 
-KINDS = {
+KINDS: dict[str, tuple[Action, Action | None]] = {
     "kill": (Action.KILL, Action.START),
     "restart": (Action.STOP, Action.START),
     "pause": (Action.PAUSE, Action.RESUME),
+    "move": (Action.MOVE, None),
     "partition": (Action.CUT, Action.HEAL),
 }
 """What begins each kind of fault, and what ends it."""
@@ -49,7 +50,9 @@ def parse_fault(text: str) -> Fault:
             raise ValueError("use AT:KIND:WHO[:FOR], as in 20:kill:20% or 30:partition:50%:15")
         if parts[1] not in KINDS:
             raise ValueError(f"the kind must be one of {', '.join(KINDS)}")
-        unsaid_s = 0.0 if parts[1] == "restart" else math.inf
+        if parts[1] == "move" and parts[3:]:
+            raise ValueError("a move is for good, so leave out the last part")
+        unsaid_s = 0.0 if parts[1] in ("restart", "move") else math.inf
         for_s = parse_seconds(parts[3]) if parts[3:] else unsaid_s
         return Fault(parse_seconds(parts[0]), parts[1], _who(parts[2]), for_s, text)
     except ValueError as error:
@@ -87,13 +90,15 @@ def plan(
             up = [peer for peer, back in enumerate(away_until) if back <= fault.at_s]
             if not fault.text and set(unspared).isdisjoint(up):
                 continue  # Churn finds everybody away.
-            peers = _choose(fault, names, unspared, up, random)
+            pool = range(1, len(names)) if fault.kind == "move" else unspared
+            peers = _choose(fault, names, pool, up, random)
             if len(peers) == len(up) and fault.for_s:
                 raise SettingsError(f"--fault {fault.text} leaves no peer to read at")
             for peer in peers:
                 away_until[peer] = until
         begin, end = KINDS[fault.kind]
-        steps += [Step(fault.at_s, begin, peers), Step(until, end, peers)]
+        steps.append(Step(fault.at_s, begin, peers))
+        steps += [Step(until, end, peers)] if end else []
     return sorted((step for step in steps if step.at_s < duration_s), key=lambda step: step.at_s)
 
 

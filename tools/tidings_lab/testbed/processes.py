@@ -42,6 +42,7 @@ _ANY_PORT = "127.0.0.1:0"
 
 class Processes(Backend):
     actions = frozenset(Action) - {Action.CUT, Action.HEAL}
+    moves_by_restart = True
 
     def __init__(self, state: State) -> None:
         super().__init__(state)
@@ -76,6 +77,9 @@ class Processes(Backend):
                 await self._end(members, signal.SIGTERM)
             case Action.START:
                 await each(members, self._start_again, STARTS_AT_ONCE)
+            case Action.MOVE:
+                await self._end(members, signal.SIGKILL)
+                await each(members, self._start_elsewhere, STARTS_AT_ONCE)
             case Action.PAUSE:
                 self._signal(members, signal.SIGSTOP)
             case Action.RESUME:
@@ -102,8 +106,11 @@ class Processes(Backend):
         try:
             await self._start(member)
         except LabError:
-            member.url = member.address = ""  # Its old ports may have been taken meanwhile.
-            await self._start(member)
+            await self._start_elsewhere(member)  # Its old ports may have been taken meanwhile.
+
+    async def _start_elsewhere(self, member: Member) -> None:
+        member.url = member.address = ""
+        await self._start(member)
 
     async def _start(self, member: Member) -> None:
         child = self._spawn(member)
@@ -128,7 +135,7 @@ class Processes(Backend):
         command += ["--data-dir", str(self._data_dir(member))]
         command += ["--listen", member.address or _ANY_PORT]
         command += ["--http", urlsplit(member.url).netloc or _ANY_PORT]
-        command += [] if member is first else ["--join", first.address]
+        command += [] if member is first or not first.address else ["--join", first.address]
         # The user's own peer must lend these no settings, and `tidings get` must still find it.
         variables = {k: v for k, v in os.environ.items() if not k.upper().startswith(ENV_PREFIX)}
         variables |= peer_variables(self.state) | {"XDG_STATE_HOME": str(self.state.folder)}

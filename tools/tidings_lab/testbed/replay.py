@@ -193,7 +193,7 @@ class _Run:
         self._player.phases.append(phase)
         await to_the_end(self._disturber.apply(step.action, members))
         phase.took_s = time.monotonic() - began
-        if step.action in (Action.PAUSE, Action.CUT):
+        if step.action in (Action.PAUSE, Action.CUT, Action.MOVE):
             self._bound.silenced(time.monotonic())
 
     async def _census(self, *, tied: bool) -> tuple[int, int]:

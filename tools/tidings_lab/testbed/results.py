@@ -45,7 +45,7 @@ def as_report(result: Mapping[str, Any], settings: Mapping[str, object]) -> Repo
     )
     about_faults = (
         f"An answer is past the bound if it was called fresh more than {result['bound_s']:g} s "
-        "after both the write that outdated it and the last pause or partition."
+        "after both the write that outdated it and the last pause, partition or move."
     )
     sections = [
         Section("Latency", about_times, tables=[_times(result)]),
