@@ -61,6 +61,8 @@ class Holds:
             self._counts[item] -= 1
         elif self._counts.pop(item, None):
             self._tree.set_held(item, False)
+            if (queue := self._queues.get(publisher_of(item))) is not None:
+                queue.retied.discard(item)  # Holding it again is no sign of a crowded relay.
 
     def stop(self) -> None:
         self._stopped = True
