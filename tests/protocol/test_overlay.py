@@ -107,6 +107,17 @@ def test_peers_wait_for_a_late_seed():
     assert seed.node.joining.first
 
 
+def test_a_peer_that_can_reach_only_its_seed_makes_that_its_neighbour():
+    net = Net(real=False, degree=4)
+    seed, *others = grow(net, 60)
+    walled = net.add("walled", [seed.name])
+    net.blocked |= {frozenset((walled, other)) for other in others}
+
+    net.run_for(0.1)
+
+    assert [link.peer for link in walled.node.neighbours] == [seed.id]
+
+
 def test_halves_that_each_have_enough_neighbours_merge_unaided():
     net = Net(real=False, degree=4)
     peers = grow(net, 48)

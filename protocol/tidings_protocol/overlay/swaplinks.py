@@ -51,13 +51,14 @@ class SwapLinks:
         """In-neighbours that were asked to move away, and until when to expect it."""
         self._bridges = 0
         """Offers to take although no neighbour is lacking, because a split is being healed."""
+        self._gateway: PeerId = ""
         self._wakeup = Wakeup(context, Alarm.SEEK)
         self._delay_s = 0.0
         self._quiet = True
 
     def join_through(self, link: Link) -> None:
         """Get out-links in the network of a peer that this one cannot otherwise reach."""
-        self._bridges = max(1, self._degree // 4)
+        self._bridges, self._gateway = max(1, self._degree // 4), link.peer
         for _ in range(max(self._bridges, self._lacking(Side.OUT))):
             self._seek(link, Want.OUT_LINK_WITH_SWAP)
 
@@ -138,6 +139,9 @@ class SwapLinks:
         if to.peer is None or to.peer not in self._dialling:
             return
         want, replaces = self._dialling.pop(to.peer)
+        if link is None and not self._dialling and not self._view.neighbours:
+            # Behind a firewall, the peer that was joined through may be the only one in reach.
+            link = self._links.by_peer.get(self._gateway)
         if link is None or link.side is not None:
             return
         # The new link is made before the old one is broken, so the graph stays in one piece.
