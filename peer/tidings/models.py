@@ -121,6 +121,8 @@ class Search(Model):
     hops: int | None = None
     """The furthest that a walker has reported; once found, the hops of the one that answered."""
     found: ItemInfo | None = None
+    route: list[str] | None = None
+    """Once found, from this peer to the one that answered. Empty for a local hit."""
     fresh: bool | None = None
     detail: str | None = None
     """Why nothing was found."""
@@ -212,6 +214,31 @@ class Hits(Model):
     search: int = 0
 
 
+class Reads(Model):
+    """The reads and searches of this peer's users, since it started."""
+
+    hits: int
+    """Fresh answers from this peer's own items or caches."""
+    found: int
+    """Fresh answers from a search."""
+    old: int
+    failed: int
+    """Those that ended with no answer, or with none to be had since the item is missing."""
+    hops: int
+    """The sum over all that were answered."""
+
+
+class Traffic(Model):
+    """Since this peer started. Bytes are counted without TLS."""
+
+    messages_sent: int
+    messages_received: int
+    bytes_sent: int
+    bytes_received: int
+    upkeep_sent: int
+    """The pings and pongs among `messages_sent`."""
+
+
 class Channel(Model):
     """A followed publisher, and her part of the social cache."""
 
@@ -276,6 +303,8 @@ class Status(Model):
     """Null without the token."""
     contacts: Contacts
     hits: Hits
+    reads: Reads
+    traffic: Traffic
     cache: CacheUse
     pending: Pending
     pins: int

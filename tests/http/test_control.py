@@ -6,6 +6,7 @@ from pathlib import Path
 from openapi_spec_validator import validate
 from prometheus_client.parser import text_string_to_metric_families
 
+from tidings import dashboard
 from tidings.http.openapi import OPERATIONS
 from tidings.http.routes import ROUTES
 from tidings.services import pins, searches
@@ -33,6 +34,7 @@ async def test_a_search_finds_misses_or_fails(http, alice, bob):
     assert (started.status, started.json["state"]) == (202, "running")
     found = await outcome(http, bob, started)
     assert (found["state"], found["hops"], found["found"]["version"]) == ("found", 1, 1)
+    assert (found["route"], (await bob.status()).reads.found) == ([bob.id, alice.id], 1)
     assert (await bob.copy("alice/page")).role == "copy"
     assert (await http(bob, "DELETE", started.headers["Location"])).json == found
     for item, state in (("alice/other", "missing"), ("nobody/page", "failed")):
@@ -126,6 +128,27 @@ async def test_status(http, alice, bob):
     assert (status["following"], status["cache"]["data_items"]) == ([], 0)
 
 
+async def test_status_counts_reads_and_traffic(http, alice, bob):
+    await alice.put("page", "x")
+    await alice.get("alice/page")
+    for path in ("page", "page", "page", "missing"):
+        await http(bob, "GET", f"/v1/items/alice/{path}")
+    status = (await http(bob, "GET", "/v1/status")).json
+    assert status["reads"] == {"hits": 2, "found": 1, "old": 0, "failed": 1, "hops": 1}
+    assert status["hits"] == {"own": 0, "social": 0, "data": 2, "search": 1}
+    assert (await alice.status()).hits.own == 1
+    traffic = status["traffic"]
+    assert traffic["bytes_sent"] > traffic["messages_sent"] >= traffic["upkeep_sent"] + 2
+
+
+async def test_the_dashboard_is_served_to_readers_on_the_apis_origin_alone(http, alice):
+    assert (await http(alice, "GET", "/")).headers["Content-Type"].startswith("text/html")
+    for path in dashboard.PATHS:
+        assert (await http(alice, "HEAD", path)).status == 200
+        assert (await http(alice, "GET", path, X_Forwarded_For="192.0.2.1")).status == 401
+        assert (await http(alice, "GET", path, Host="alice.localhost")).status == 404
+
+
 async def test_a_peer_is_alive_before_it_is_ready(http, overlay):
     seed = await overlay.add(started=False, transport="websocket")
     peer = await overlay.add(join=[seed])
@@ -170,7 +193,7 @@ async def test_openapi_is_valid_and_matches_what_is_served(http, alice):
     validate(document)
     assert set(OPERATIONS) == {route.name for route in ROUTES}
     described = {f"{m.upper()} {path}" for path, ms in document["paths"].items() for m in ms}
-    assert described == set((await http(alice, "GET", "/")).json["routes"])
+    assert described == {f"{route.method} {route.template}" for route in ROUTES}
     for path, operations in document["paths"].items():
         for method in ("get", "put", "post", "delete"):
             async with http.open(

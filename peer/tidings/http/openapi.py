@@ -167,7 +167,7 @@ OPERATIONS = {
     "ready": _Operation({200: models.Health}, (503,)),
     "metrics": _Operation({200: {"text/plain": {"schema": _TEXT}}}),
     "openapi": _Operation({200: _OBJECT}),
-    "index": _Operation({200: _OBJECT}),
+    "dashboard": _Operation({200: {"text/html": {"schema": _TEXT}}, 304: None}),
 }
 
 _SECURITY: dict[Access, list[Json]] = {

@@ -1,4 +1,4 @@
-"""The table of routes, from which come the router, the index at `/` and the OpenAPI document."""
+"""The table of routes, from which come the router and the OpenAPI document."""
 
 import functools
 import json
@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from aiohttp import web
 
+from tidings import dashboard
 from tidings.errors import NotFoundError
 from tidings.http import control, events, items, requests
 from tidings.http.problems import RefusalError, data_response
@@ -41,9 +42,8 @@ class Route(NamedTuple):
         return self.get_access if self.method in ("GET", "HEAD") else Access.TOKEN
 
 
-async def _index(hub: Hub, request: web.BaseRequest) -> web.Response:
-    routes = {f"{route.method} {route.template}": route.summary for route in ROUTES}
-    return data_response(json.dumps({"id": hub.node.id, "routes": routes}, indent=2) + "\n")
+async def _dashboard(hub: Hub, request: web.BaseRequest) -> web.StreamResponse:
+    return dashboard.serve(request)
 
 
 async def _openapi(hub: Hub, request: web.BaseRequest) -> web.Response:
@@ -58,6 +58,8 @@ _SEARCH = "/v1/searches/{id}"
 _PIN = "/v1/pins/{publisher}/{path}"
 _FOLLOWED = "/v1/following/{publisher}"
 _NAME = "/v1/names/{name}"
+
+_DASHBOARD = Route("GET", "/", "dashboard", _dashboard, "The dashboard")
 
 ROUTES = (
     Route("GET", _ITEM, "read_item", items.read_item, "Read an item"),
@@ -88,7 +90,7 @@ ROUTES = (
     Route("GET", "/readyz", "ready", control.ready, "Has it joined?", Access.ANYONE),
     Route("GET", "/metrics", "metrics", control.metrics, "Prometheus metrics"),
     Route("GET", "/openapi.json", "openapi", _openapi, "This API, as OpenAPI"),
-    Route("GET", "/", "index", _index, "List the routes"),
+    _DASHBOARD,
 )
 
 _PARSERS: dict[str, Callable[[str], str]] = {
@@ -110,7 +112,7 @@ def _split(path: str) -> tuple[str, list[str]]:
 
 def _table() -> dict[tuple[str, int], dict[str, Route]]:
     table: dict[tuple[str, int], dict[str, Route]] = {}
-    for route in ROUTES:
+    for route in (*ROUTES, *(_DASHBOARD._replace(template=path) for path in dashboard.PATHS)):
         start, parameters = _split(route.template)
         methods = table.setdefault((start, len(parameters)), {})
         methods[route.method] = route
@@ -127,7 +129,7 @@ def find(method: str, raw_path: str) -> Route:
     start, parameters = _split(raw_path)
     methods = _TABLE.get((start, len(parameters)))
     if methods is None:
-        raise NotFoundError(f"there is no route {raw_path!r:.100}; GET / lists them")
+        raise NotFoundError(f"there is no route {raw_path!r:.100}; /openapi.json lists them")
     if method not in methods:
         raise wrong_method(method, *methods)
     return methods[method]

@@ -5,9 +5,12 @@ from typing import Any
 
 from tidings import clock
 from tidings.errors import TidingsError, from_failure
-from tidings.models import Contact, Contacts, Copy, ItemInfo
+from tidings.links.counters import Counters
+from tidings.models import Contact, Contacts, Copy, ItemInfo, Reads, Traffic
+from tidings.services.tally import Tally
 from tidings_protocol.contacts.locator import ContactsView
 from tidings_protocol.content.entry import EntryView
+from tidings_protocol.messages import Ping, Pong
 from tidings_protocol.questions import Failure, Reason
 from tidings_protocol.records import Record
 
@@ -64,6 +67,22 @@ def contacts(view: ContactsView, *, private: bool) -> Contacts:
         snooped=view.snooped,
         entries=entries if private else None,
     )
+
+
+def traffic(counters: Counters) -> Traffic:
+    return Traffic(
+        messages_sent=counters.sent.total(),
+        messages_received=counters.received.total(),
+        bytes_sent=counters.sent_bytes.total(),
+        bytes_received=counters.received_bytes.total(),
+        upkeep_sent=counters.sent[Ping] + counters.sent[Pong],
+    )
+
+
+def reads(tally: Tally) -> Reads:
+    hits, found, old = (tally.reads[outcome] for outcome in ("hit", "found", "old"))
+    failed = tally.reads.total() - hits - found - old
+    return Reads(hits=hits, found=found, old=old, failed=failed, hops=int(tally.read_hops.total))
 
 
 def copy(entry: EntryView) -> Copy:

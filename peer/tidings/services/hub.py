@@ -38,7 +38,7 @@ class Hub:
         self.settings = settings
         self.storage = storage
         self.log = logs.get_logger(peer=storage.keys.id)
-        self.tally = Tally()
+        self.tally = Tally(storage.keys.id)
         driver = self.driver = Driver(
             settings.protocol_config(),
             storage.keys,
@@ -54,7 +54,7 @@ class Hub:
         self.writer = Writer(driver, storage, self.names, self.tally)
         self.pins = Pins(driver, storage, self.names)
         self.watches = Watches(driver)
-        self.searches = Searches(driver, self.names)
+        self.searches = Searches(driver, self.names, self.tally)
         self._keeper = Keeper(self.node, storage, self.log)
         self.following = Following(self.node, self.names, self._keeper)
         self._changed = asyncio.Event()
@@ -105,6 +105,8 @@ class Hub:
             social=self.following.describe() if private else None,
             contacts=describe.contacts(node.contacts(clock.now()), private=private),
             hits=models.Hits(**self.tally.hits),
+            reads=describe.reads(self.tally),
+            traffic=describe.traffic(self.driver.counters),
             cache=models.CacheUse(**node.cache_use._asdict()),
             pending=models.Pending(**node.pending._asdict()),
             pins=len(self.pins),

@@ -100,12 +100,12 @@ class Reader:
         )
         item = f"{master}/{path}"
         if mode is not Mode.MASTER and (hit := self._driver.hit(item)):
+            self._tally.count_answer(hit)
             return self._open(hit)
         began = clock.now()
         result = await self._driver.read(item, mode, timeout_s)
-        self._tally.miss_s.observe(clock.now() - began)
+        self._tally.count_read(result, clock.now() - began)
         if isinstance(result, Failure):
-            self._tally.reads[result.reason] += 1
             raise describe.error(f"read {item!r}", result)
         return self._open(result)
 
@@ -124,19 +124,7 @@ class Reader:
             fresh=result.fresh,
         )
 
-    def _source(self, answer: Answer) -> str:
-        if answer.hops:
-            return "search"
-        if answer.social:
-            return "social"
-        return "own" if answer.content.record.item.startswith(self._driver.node.id) else "data"
-
     def _open(self, answer: Answer) -> Reading:
-        self._tally.reads[
-            "old" if answer.fresh is False else "found" if answer.hops else "hit"
-        ] += 1
-        self._tally.hits[self._source(answer)] += 1
-        self._tally.read_hops.observe(answer.hops)
         record, body = answer.content
         if body is not None:
             return Reading(answer, None)

@@ -11,6 +11,7 @@ from tidings.errors import NotFoundError, OverloadedError, TidingsError
 from tidings.services import describe
 from tidings.services.names import Names
 from tidings.services.reading import deletion
+from tidings.services.tally import Tally
 from tidings_protocol.content.reads import Mode
 from tidings_protocol.questions import Failure
 
@@ -33,9 +34,10 @@ class _Search:
 
 
 class Searches:
-    def __init__(self, driver: Driver, names: Names) -> None:
+    def __init__(self, driver: Driver, names: Names, tally: Tally) -> None:
         self._driver = driver
         self._names = names
+        self._tally = tally
         self._running: dict[str, tuple[_Search, asyncio.Task[None]]] = {}
         self._ended: dict[str, models.Search] = {}
 
@@ -85,13 +87,16 @@ class Searches:
         search.request = request.number
         answer = await request
         self._driver.release(answer)
+        self._tally.count_read(answer, clock.now() - search.began_at)
         if isinstance(answer, Failure):
             raise describe.error(f"find {item!r}", answer)
         record = answer.content.record
         if record.deleted:
             raise deletion(record)
-        found = describe.item_info(record)
-        return search.report("found", found=found, fresh=answer.fresh, hops=answer.hops)
+        found, route = describe.item_info(record), list(answer.route)
+        return search.report(
+            "found", found=found, route=route, fresh=answer.fresh, hops=answer.hops
+        )
 
     def _end(self, report: models.Search) -> None:
         del self._running[report.id]

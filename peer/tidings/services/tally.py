@@ -5,6 +5,10 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+from tidings_protocol.events import Answer
+from tidings_protocol.names import PeerId
+from tidings_protocol.questions import Failure
+
 _HOPS = (0, 1, 2, 3, 4, 6, 8, 16, 32, 64, 128)
 _SECONDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10)
 
@@ -23,6 +27,7 @@ class Histogram:
 
 @dataclass(slots=True)
 class Tally:
+    me: PeerId
     reads: Counter[str] = field(default_factory=Counter)
     """By `hit`, `found`, `old` or the reason for a failure."""
     hits: Counter[str] = field(default_factory=Counter)
@@ -35,3 +40,23 @@ class Tally:
     miss_s: Histogram = field(default_factory=lambda: Histogram(_SECONDS))
     write_s: Histogram = field(default_factory=lambda: Histogram(_SECONDS))
     reissued: int = 0
+
+    def count_read(self, result: Answer | Failure, took_s: float) -> None:
+        if isinstance(result, Failure):
+            self.reads[result.reason] += 1
+        else:
+            self.count_answer(result)
+        if isinstance(result, Failure) or result.hops or result.fresh is False:
+            self.miss_s.observe(took_s)
+
+    def count_answer(self, answer: Answer) -> None:
+        self.reads["old" if answer.fresh is False else "found" if answer.hops else "hit"] += 1
+        self.hits[self._source(answer)] += 1
+        self.read_hops.observe(answer.hops)
+
+    def _source(self, answer: Answer) -> str:
+        if answer.hops:
+            return "search"
+        if answer.social:
+            return "social"
+        return "own" if answer.content.record.item.startswith(self.me) else "data"
