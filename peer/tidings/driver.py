@@ -30,6 +30,7 @@ from tidings_protocol.events import (
     Owners,
 )
 from tidings_protocol.fields import Endpoint
+from tidings_protocol.kept import Kept
 from tidings_protocol.keys import Ed25519Keys
 from tidings_protocol.messages import Message, Routed
 from tidings_protocol.names import Item, PeerId
@@ -102,13 +103,15 @@ class Driver:
         advertise: Sequence[str] = (),
         seeds: Iterable[str] = (),
         remembered: Iterable[Endpoint] = (),
+        kept: Kept | None = None,
     ) -> None:
         """Listen and begin to join. An empty host is every interface, and port 0 any free one.
 
-        With nothing to `advertise`, the addresses are detected. A host alone gets the bound port.
+        A host in `advertise` gets the bound port if it has none. With nothing to advertise, the
+        addresses are detected, and the node is told whenever they change.
         """
-        await self.links.listen(*listen, advertise)
-        self.node.start(clock.now(), self.addresses, seeds, remembered)
+        await self.links.listener.open(*listen, advertise)
+        self.node.start(clock.now(), self.addresses, seeds, remembered, kept)
 
     async def stop(self) -> None:
         """End every request and link. Call it before stopping the HTTP server, whose link

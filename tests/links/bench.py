@@ -111,7 +111,7 @@ class Bench(contextlib.AsyncExitStack):
 
     async def end(self, name, *, keys=None, secret=SECRET, tied=True, host="127.0.0.1"):
         end = End(keys or new_keys(name), secret, tied)
-        await end.links.listen(host, 0, ())
+        await end.links.listener.open(host, 0)
         end.address = end.links.addresses[0]
         if self._transport == "websocket":
             runner = web.ServerRunner(web.Server(lambda r: websocket.accept(r, end.links.accept)))
@@ -136,7 +136,7 @@ class Bench(contextlib.AsyncExitStack):
         keys = keys or new_keys("z")
         connection = Connection(Credentials(keys, SECRET), lambda _: None, dialled=True)
         transport, _ = await asyncio.get_running_loop().create_connection(
-            lambda: connection, "127.0.0.1", end.links.port
+            lambda: connection, "127.0.0.1", end.links.listener.port
         )
         self.callback(transport.abort)
         await connection.identify()

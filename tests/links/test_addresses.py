@@ -1,44 +1,64 @@
+import asyncio
 import ipaddress
 import socket
 
 import pytest
 
 from tidings.errors import StartError
-from tidings.links import addresses
+from tidings.links import addresses, interfaces
+from tidings.links.listener import Listener
+from tidings.testing import eventually
 
 
 @pytest.fixture
-def interfaces(monkeypatch):
+def host_has(monkeypatch):
     def have(*hosts):
         found = [ipaddress.ip_address(host) for host in hosts]
-        monkeypatch.setattr(addresses, "interface_addresses", lambda: found)
+        monkeypatch.setattr(interfaces, "own_addresses", lambda: found)
 
     return have
 
 
-def test_a_host_on_two_networks_advertises_both_and_nothing_local(interfaces):
-    interfaces("127.0.0.1", "::1", "fd00::5", "10.0.0.5", "fe80::1%eth0", "169.254.0.9", "10.9.0.5")
+def test_a_host_on_two_networks_advertises_both_and_nothing_local(host_has):
+    host_has("127.0.0.1", "::1", "fd00::5", "10.0.0.5", "fe80::1%eth0", "169.254.0.9", "10.9.0.5")
     assert addresses.detect("::", 7) == ("10.0.0.5:7", "10.9.0.5:7", "[fd00::5]:7")
     assert addresses.detect("0.0.0.0", 7) == ("10.0.0.5:7", "10.9.0.5:7")
 
 
-def test_a_listener_on_one_address_advertises_that_one(interfaces):
-    interfaces("10.0.0.5", "10.9.0.5")
-    assert addresses.detect("10.9.0.5", 7) == ("10.9.0.5:7",)
+@pytest.mark.parametrize(
+    ("advertise", "expected"), [((), "127.0.0.1:{}"), (["a.example"], "a.example:{}")]
+)
+async def test_a_listener_advertises_its_one_address_or_what_it_is_told(advertise, expected):
+    listener = Listener(asyncio.Protocol, None)
+    await listener.open("127.0.0.1", 0, advertise)
+    await listener.close()
+    assert listener.addresses == (expected.format(listener.port),)
 
 
-def test_a_host_with_no_network_can_still_be_dialled_from_itself(interfaces):
-    interfaces("127.0.0.1")
-    assert addresses.detect("::", 7) == ("127.0.0.1:7",)
+async def test_where_the_kernel_gives_no_news_a_move_is_found_by_looking(monkeypatch):
+    monkeypatch.delattr(socket, "AF_NETLINK", raising=False)
+    monkeypatch.setattr(interfaces, "POLL_S", 0.001)
+    seen, looks = [], iter([[], ["10.0.0.5"], [], ["10.0.0.5"], [], ["10.9.0.5"]])
+    monkeypatch.setattr(
+        interfaces,
+        "own_addresses",
+        lambda: [ipaddress.ip_address(host) for host in next(looks, [])],
+    )
+    listener = Listener(asyncio.Protocol, lambda: seen.append(listener.addresses))
+    await listener.open("", 0)
+    seen.append(listener.addresses)
+    await eventually(lambda: len(seen) == 3)
+    await listener.close()
+    assert seen == [(f"{host}:{listener.port}",) for host in ("127.0.0.1", "10.0.0.5", "10.9.0.5")]
 
 
-def test_no_more_addresses_are_advertised_than_a_message_holds(interfaces):
-    interfaces(*(f"10.{network}.0.5" for network in range(20)))
+def test_no_more_addresses_are_advertised_than_a_message_holds(host_has):
+    host_has(*(f"10.{network}.0.5" for network in range(20)))
     assert len(addresses.detect("::", 7)) == 8
 
 
 def test_the_real_interfaces_are_listed():
-    assert ipaddress.ip_address("127.0.0.1") in addresses.interface_addresses()
+    assert ipaddress.ip_address("127.0.0.1") in interfaces.own_addresses()
 
 
 def test_loopback_is_told_only_to_the_same_host():

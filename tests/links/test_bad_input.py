@@ -109,7 +109,7 @@ async def test_a_client_that_trusts_anybody_still_needs_the_secret(bench, certif
         context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
         context.check_hostname = False
     context.verify_mode = ssl.CERT_NONE
-    _, writer = await asyncio.open_connection("127.0.0.1", b.links.port, ssl=context)
+    _, writer = await asyncio.open_connection("127.0.0.1", b.links.listener.port, ssl=context)
     await eventually(lambda: b.counters.closes)
     writer.transport.abort()
     assert b.history == []
@@ -118,7 +118,7 @@ async def test_a_client_that_trusts_anybody_still_needs_the_secret(bench, certif
 async def test_links_use_tls_1_3_and_certificates_that_no_clock_outdates(bench):
     b = await bench.end("b")
     context = Credentials(new_keys("z"), SECRET).client
-    _, writer = await asyncio.open_connection("127.0.0.1", b.links.port, ssl=context)
+    _, writer = await asyncio.open_connection("127.0.0.1", b.links.listener.port, ssl=context)
     session = writer.get_extra_info("ssl_object")
     certificate = x509.load_der_x509_certificate(session.getpeercert(binary_form=True))
     assert session.version() == "TLSv1.3"
@@ -133,7 +133,7 @@ async def test_silent_connections_are_limited_in_number_and_in_time(bench, monke
     monkeypatch.setattr(switchboard, "MAX_UNLINKED", 3)
     monkeypatch.setattr(switchboard, "HANDSHAKE_TIMEOUT_S", 0.3)
     for _ in range(5):
-        bench.enter_context(socket.create_connection(("127.0.0.1", b.links.port)))
+        bench.enter_context(socket.create_connection(("127.0.0.1", b.links.listener.port)))
     await eventually(lambda: b.counters.closes == {Cause.FULL: 2, Cause.TIMEOUT: 3})
     await assert_unharmed(a, b)
 

@@ -152,7 +152,7 @@ async def test_a_name_is_resolved_at_each_dial_and_each_of_its_addresses_is_trie
 
 async def test_localhost_is_resolved(bench):
     a, b = await bench.end("a"), await bench.end("b")
-    assert await a.dial(f"localhost:{b.links.port}") == b.id
+    assert await a.dial(f"localhost:{b.links.listener.port}") == b.id
 
 
 @both_transports
@@ -160,7 +160,7 @@ async def test_localhost_is_resolved(bench):
 async def test_links_work_over_ipv6(bench):
     a, b = await bench.end("a"), await bench.end("b", host="::1")
     await a.link(b)
-    assert a.linked[b.id] == (f"[::1]:{b.links.port}",)
+    assert a.linked[b.id] == (f"[::1]:{b.links.listener.port}",)
 
 
 @pytest.mark.parametrize("transport", ["websocket"])

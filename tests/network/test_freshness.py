@@ -142,8 +142,8 @@ async def test_with_the_master_away_readers_get_the_old_copy_marked_so(overlay):
 
     await eventually(has_aged)
     for peer in (newcomer, holder):
-        # An answer that came only at the deadline would outlast the test.
-        page = await peer.get(item, timeout=600)
+        # The answer must not wait for the read's own deadline.
+        page = await asyncio.wait_for(peer.get(item, timeout=600), 30)
         assert (page.text(), page.fresh) == ("one", False)
         assert page.age_s >= 1
         with pytest.raises(UnreachableError):

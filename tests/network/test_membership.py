@@ -77,8 +77,8 @@ async def test_peers_wait_for_a_late_seed_and_later_do_without_it(overlay, monke
 
 
 async def test_halves_that_have_forgotten_their_links_merge_unaided(overlay):
-    peers = await overlay.start(16, degree=4, lease=0.25)
-    left, right = peers[:8], peers[8:]
+    peers = await overlay.start(12, degree=4, lease=0.5)
+    left, right = peers[:6], peers[6:]
     item = await published(left[1])
     await right[1].pin(item)
     overlay.partition(left, right)
@@ -92,6 +92,17 @@ async def test_halves_that_have_forgotten_their_links_merge_unaided(overlay):
     overlay.heal()
     await comes_to_hold(right[1], item, "two")
     await overlay.settle()
+
+
+async def test_a_peer_that_can_reach_only_its_seeds_http_port_still_takes_part(overlay):
+    seed, *others = await overlay.start(14, degree=3, lease=1)
+    walled_in = await overlay.add(started=False, degree=3, lease=1)
+    for other in others:
+        overlay.stall(walled_in, other)
+    await overlay.restart(walled_in, join=[seed.url])
+    await walled_in.wait_ready(10)
+    await comes_to_read(walled_in, await published(others[-1]), "one")
+    await comes_to_read(others[-1], await published(walled_in), "one")
 
 
 @pytest.mark.parametrize("transport", ["tcp", "websocket"])

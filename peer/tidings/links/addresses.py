@@ -8,6 +8,7 @@ import socket
 from typing import Any, TypeAlias
 
 from tidings.errors import StartError
+from tidings.links import interfaces
 from tidings.values import LINK_PORT, HostPort, split_address
 from tidings_protocol.fields import MAX_ADDRESSES
 
@@ -15,8 +16,6 @@ BACKLOG = 1024
 
 Candidate: TypeAlias = tuple[Any, ...]
 """One result of `getaddrinfo`."""
-
-_Ip: TypeAlias = ipaddress.IPv4Address | ipaddress.IPv6Address
 
 _REMEDIES = {
     errno.EADDRINUSE: "stop what is using that port, or choose another with {flag}",
@@ -43,29 +42,15 @@ async def bind(
         ) from None
 
 
-def detect(bound_host: str, port: int) -> tuple[str, ...]:
-    """The addresses at which a listener can be dialled, from the list of interfaces."""
-    bound = ipaddress.ip_address(bound_host)
-    hosts = [bound]
-    if bound.is_unspecified:
-        hosts = [ip for ip in interface_addresses() if ip.version <= bound.version]
-        hosts = [ip for ip in hosts if not (ip.is_loopback or ip.is_link_local)]
-        # A host with no network has no other host to mislead.
-        hosts = sorted(hosts, key=lambda ip: ip.version) or [ipaddress.ip_address("127.0.0.1")]
-    return tuple(str(HostPort(str(ip), port)) for ip in hosts[:MAX_ADDRESSES])
-
-
-def interface_addresses() -> list[_Ip]:
-    """Those of the interfaces that are running, in the system's order."""
-    import psutil  # A peer that is told its address never pays for this.
-
-    down = {name for name, state in psutil.net_if_stats().items() if not state.isup}
-    return [
-        ipaddress.ip_address(address.address)
-        for name, addresses in psutil.net_if_addrs().items()
-        for address in addresses
-        if name not in down and address.family in (socket.AF_INET, socket.AF_INET6)
+def detect(wildcard: str, port: int) -> tuple[str, ...]:
+    """The addresses at which other hosts can dial a listener on `0.0.0.0` or `::`."""
+    newest = ipaddress.ip_address(wildcard).version
+    hosts = [
+        ip
+        for ip in sorted(interfaces.own_addresses(), key=lambda ip: ip.version)
+        if ip.version <= newest and not (ip.is_loopback or ip.is_link_local)
     ]
+    return tuple(str(HostPort(str(ip), port)) for ip in hosts[:MAX_ADDRESSES])
 
 
 def told_to(addresses: tuple[str, ...], far_host: str, own_host: str) -> tuple[str, ...]:

@@ -23,7 +23,8 @@ from tidings_protocol.names import PeerId
 
 
 class LinkTable(Protocol):
-    addresses: tuple[str, ...]
+    @property
+    def addresses(self) -> tuple[str, ...]: ...
 
     def incarnation_of(self, peer: PeerId) -> int:
         """That of the far end of the open link to `peer`, or 0 if there is none."""

@@ -6,12 +6,11 @@ The methods that the node calls never call it back: what they set off reaches it
 import asyncio
 import contextlib
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from tidings import clock
-from tidings.links import addresses
 from tidings.links.complaints import Complaints
 from tidings.links.connection import Connection
 from tidings.links.counters import Counters, Loss
@@ -21,9 +20,9 @@ from tidings.links.errors import Cause, LinkError
 from tidings.links.frames import HEADER_BYTES, frame
 from tidings.links.greetings import Hello, heed_goodbye
 from tidings.links.handshake import Handshakes
+from tidings.links.listener import Listener
 from tidings.links.tasks import Tasks
 from tidings.logs import get_logger
-from tidings.values import parse_address
 from tidings_protocol import codec
 from tidings_protocol.fields import Endpoint
 from tidings_protocol.keys import Ed25519Keys
@@ -71,14 +70,16 @@ class Switchboard:
         self._handshakes = Handshakes(keys.id, node.config.tied, self, self._give_way)
         self._dialler = Dialler(keys.id, self._dialled_connection, self._greet)
         self._tasks = Tasks()
-        self._server: asyncio.Server | None = None
         self._connections: set[Connection] = set()
         self._links: dict[PeerId, _Link] = {}
         self._dials: dict[Endpoint, _Dial] = {}
         self._last_sent: tuple[Message | None, bytes] = (None, b"")
         self._obstructed: Callable[[PeerId], bool] = lambda peer: False
-        self.port = 0
-        self.addresses: tuple[str, ...] = ()
+        self.listener = Listener(self.accept, self.report_move)
+
+    @property
+    def addresses(self) -> tuple[str, ...]:
+        return self.listener.addresses
 
     def __len__(self) -> int:
         return len(self._links)
@@ -88,19 +89,9 @@ class Switchboard:
 
     # Life
 
-    async def listen(self, host: str, port: int, advertise: Sequence[str]) -> None:
-        sock = await addresses.bind(host, port)
-        bound_host, self.port = sock.getsockname()[:2]
-        self.addresses = tuple(parse_address(address, self.port) for address in advertise)
-        self.addresses = self.addresses or addresses.detect(bound_host, self.port)
-        self._server = await asyncio.get_running_loop().create_server(
-            self.accept, sock=sock, backlog=addresses.BACKLOG
-        )
-
     async def stop(self) -> None:
         """Call it after the node has left. Its last messages get a moment to go out."""
-        if self._server is not None:
-            self._server.close()
+        await self.listener.close()
         await self._tasks.cancel()
         if self._connections:
             await asyncio.wait([c.gone for c in self._connections], timeout=STOP_TIMEOUT_S)
@@ -113,6 +104,10 @@ class Switchboard:
     def accept(self) -> Connection:
         """The protocol for a wire that another peer has opened."""
         return Connection(self._credentials, self._on_accepted, dialled=False)
+
+    def report_move(self) -> None:
+        self._log.info("peer moved", addresses=list(self.addresses))
+        self._node.move(clock.now(), self.addresses)
 
     # For the node
 

@@ -123,6 +123,7 @@ class Overlay:
             "secret": self.secret,
             "token": self.token,
             "lease": LEASE_S,
+            "social": "off",  # It sends messages, and makes copies, that no test asked for.
         }
         peer = Peer(**defaults | settings)
         self._seeds[peer] = seeds
@@ -167,6 +168,18 @@ class Overlay:
         self._running.add(peer)
         self._by_id[peer.id] = peer
         self._apply_faults([peer])
+
+    async def move(self, peer: Peer) -> None:
+        """Give a peer a new link port. If it is running, its links fall silent, as when a laptop
+        changes networks. Nothing answers at its old address, which a new peer may `listen` on."""
+        address = self._reserve_port()
+        peer.settings = peer.settings.replace(listen=address, advertise=[address])
+        if peer in self._running:
+            links = peer.driver.links
+            await links.listener.open(*peer.settings.listen)
+            links.obstruct(lambda _: True)
+            links.report_move()
+            self._apply_faults([peer])
 
     def pause(self, *peers: Peer) -> None:
         """Freeze the links and timers of peers, as SIGSTOP does. Their sockets stay open."""

@@ -1,0 +1,73 @@
+"""This host's own IP addresses, and noticing when they may have changed."""
+
+import asyncio
+import contextlib
+import ipaddress
+import socket
+from collections.abc import AsyncGenerator, Iterator
+from typing import TypeAlias
+
+Ip: TypeAlias = ipaddress.IPv4Address | ipaddress.IPv6Address
+
+SETTLE_S = 0.1
+"""A move is several changes in a row, and is taken as one."""
+REST_S = 1.0
+"""Between looks, since a host that starts hundreds of containers changes all the time."""
+POLL_S = 5.0
+
+_LINKS_AND_ADDRESSES = 0x1 | 0x10 | 0x100
+"""The rtnetlink groups RTMGRP_LINK, RTMGRP_IPV4_IFADDR and RTMGRP_IPV6_IFADDR."""
+
+
+def own_addresses() -> list[Ip]:
+    """Those of the interfaces that are running, in the system's order."""
+    import psutil  # A peer that is told its address never pays for this.
+
+    down = {name for name, state in psutil.net_if_stats().items() if not state.isup}
+    return [
+        ipaddress.ip_address(address.address)
+        for name, addresses in psutil.net_if_addrs().items()
+        for address in addresses
+        if name not in down and address.family in (socket.AF_INET, socket.AF_INET6)
+    ]
+
+
+async def changes() -> AsyncGenerator[None]:
+    """Yield whenever it is worth looking at `own_addresses` again, and once at the start.
+
+    Linux says when, so an idle peer spends nothing on this. Elsewhere it is every `POLL_S`.
+    """
+    with contextlib.suppress(AttributeError, OSError), _subscribe() as kernel:
+        while True:
+            yield
+            await asyncio.sleep(REST_S)
+            await _readable(kernel)
+            await asyncio.sleep(SETTLE_S)
+            _discard_news(kernel)
+    while True:
+        yield
+        await asyncio.sleep(POLL_S)
+
+
+@contextlib.contextmanager
+def _subscribe() -> Iterator[socket.socket]:
+    with socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE) as kernel:
+        kernel.bind((0, _LINKS_AND_ADDRESSES))
+        kernel.setblocking(False)
+        yield kernel
+
+
+async def _readable(sock: socket.socket) -> None:
+    loop, readable = asyncio.get_running_loop(), asyncio.Event()
+    loop.add_reader(sock.fileno(), readable.set)
+    try:
+        await readable.wait()
+    finally:
+        loop.remove_reader(sock.fileno())
+
+
+def _discard_news(kernel: socket.socket) -> None:
+    # An overflow is reported as an error, once. What then remains only causes one more look.
+    with contextlib.suppress(OSError):
+        while kernel.recv(1):
+            pass
