@@ -26,7 +26,8 @@ _LISTING = "\n".join(f"  {name:<12} {one.title}" for name, one in EXPERIMENTS.it
     type=FiniteRange(0.001, 100),
     default=Setup.scale,
     show_default=True,
-    help="Peers and items, as a share of the paper's 10,000.",
+    help="Peers and items, as a share of the paper's 10,000. For social and social-score, the "
+    "share of the workload that is played.",
 )
 @click.option("--out", type=_FOLDER, help="Where the report goes.  [default: results/NAME]")
 @click.option(
@@ -60,7 +61,8 @@ _LISTING = "\n".join(f"  {name:<12} {one.title}" for name, one in EXPERIMENTS.it
 @click.option(
     "--trace",
     type=click.Path(exists=True, dir_okay=False, resolve_path=True, path_type=Path),
-    help="For wikipedia and flash-crowd: a real trace, in place of the generator.",
+    help="For wikipedia, flash-crowd, social and social-score: a real trace, in place of the "
+    "generator.",
 )
 @click.option(
     "--jobs",

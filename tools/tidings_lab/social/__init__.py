@@ -1,0 +1,1 @@
+"""The experiments of Masinde, Kanzler and Graffi: people who post, and read each other's posts."""
