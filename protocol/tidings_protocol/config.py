@@ -131,7 +131,7 @@ class Config:
     periodic_pull_spread: Spread = _ONE_HOP
     snoop_s: float = _at_least(0, 600.0)
     """How long a push stays in the snooping directory."""
-    contact_lease_s: float = _at_least(0.001, 3600.0)
+    contact_lease_s: float = _at_least(0.001, 86_400.0)
     """How long a peer stays in an inverted cache. Longer costs fewer renewals, and more room."""
     renew_contacts: bool = True
     max_leasers: int = _at_least(0, 256, most=4096)
@@ -143,12 +143,12 @@ class Config:
     social_lookups: int = _at_least(1, 50)
     """The third paper's m: look-ups after which channels are chosen, even before the interval."""
     social_interval_s: float = _at_least(0.001, 30.0)
-    social_min_lookups: int = _at_least(1, 3)
-    """Below this a publisher is not worth a channel. The paper has no such limit."""
+    social_min_lookups: int = _at_least(1, 2)
+    """Below this a score is not worth a channel. The paper has no such limit."""
     social_alpha: float = _at_least(0, 0.9)
     social_beta: float = _at_least(0, 0.1)
     social_mil: Mil = Mil.PROSE
-    social_half_life_s: float | None = _at_least(0.001, 7 * 86_400.0)
+    social_half_life_s: float | None = _at_least(0.001, 86_400.0)
     """How fast an interaction's weight fades. With None it never does, as in the paper."""
     social_read_weight: float = _at_least(0, 1.0)
     social_write_weight: float = _at_least(0, 5.0)

@@ -100,7 +100,7 @@ class Node:
         self.asking = Asking(context, router, floors, searches, transfers, self.answering)
         self.feeds = Feeds(context, self.holds, self.reads, self.asking)
         self.listings = Listings(context, self.reads, self.asking)
-        self.channels = Channels(context, caches, floors, tree, transfers, self.holds, self.asking)
+        self.channels = Channels(context, caches, floors, tree, self.reads, self.holds, self.asking)
         self.social = Social(context, self.channels)
         book = self._book = Book(context)
         self.gossip = Gossip(context, router, view, book)

@@ -42,9 +42,9 @@ class Allowance:
         """Take what has been used already, even into debt."""
         self._left = self._refill(now) - amount
 
-    def wait_s(self, now: float) -> float:
-        """How long until there is one to take, with a little over against rounding."""
-        lacking = 1 - self._refill(now)
+    def wait_s(self, now: float, amount: float = 1) -> float:
+        """How long until there is that much to take, with a little over against rounding."""
+        lacking = amount - self._refill(now)
         return lacking / self._per_s + 0.001 if lacking > 0 else 0.0
 
     def _refill(self, now: float) -> float:

@@ -66,6 +66,17 @@ def test_one_off_reads_of_many_authors_do_not_push_out_the_steady_ones():
     assert sorted(muc.choose_by_rank(500, ())) == sorted(steady)
 
 
+def test_new_authors_get_into_a_full_list():
+    muc = interests()
+    for at in (0, 1):
+        for number in range(MAX_INTERESTS):
+            muc.note(f"old{number}", 1, at)
+    for at in range(2, 100):
+        muc.note(f"new{at % 2}", 1, at / 100 + 1)
+
+    assert sorted(muc.choose_by_rank(2, ())[:2]) == ["new0", "new1"]
+
+
 def followed(paths=("old",), **settings):
     net = Net()
     author, relay, reader = net.graph("m-a a-r", r=settings)
@@ -155,8 +166,57 @@ def test_large_items_are_fetched_within_the_budget_and_huge_ones_only_listed():
     assert local(reader, author.item("medium")).social
     assert local(reader, author.item("huge")) is None
     assert reader.node.newest(1)[0].path == "huge"
+
+
+def test_bootstrapping_fetches_large_bodies_newest_first_and_in_the_end_all_that_fit():
+    net = Net()
+    author, reader = net.graph(
+        "m-r", r={"social_channel_bytes": 500_000, "social_channel_bytes_per_s": 8000}
+    )
+    for number in range(12):
+        author.put(f"p{number}", bytes([number]) * 100_000)
+
+    def held():
+        return [number for number in range(12) if local(reader, author.item(f"p{number}"))]
+
+    reader.node.subscribe(net.now, author.id)
+    net.run_for(3)
+    assert held() == [11]
+    net.run_for(60)
+    assert held() == [7, 8, 9, 10, 11]
+
+
+def test_followers_behind_one_relay_cost_the_author_one_copy_of_a_large_post():
+    net = Net(real=False)
+    author, _, *followers = net.graph("m-a " + " ".join(f"a-f{number}" for number in range(10)))
+    for follower in followers:
+        follower.node.subscribe(net.now, author.id)
+    net.run_for(3)
+    net.sent.clear()
+
+    author.put("large", b"l" * 200_000)
+    net.run_for(1)
+
+    assert all(local(follower, author.item("large")).social for follower in followers)
+    assert net.sent[m.Chunk] == 4 * (1 + 10)
+    assert not net.sent[m.Request]
+
+
+@pytest.mark.parametrize("profile_name", ["default", "ttl"])
+def test_nothing_more_is_pushed_after_unfollowing(profile_name):
+    net = Net(profile_name=profile_name)
+    author, reader = net.graph("m-r")
+    reader.node.subscribe(net.now, author.id)
+    net.run_for(3)
+    author.put("first", b"")
+    assert local(reader, author.item("first")).social
+
     reader.node.unsubscribe(net.now, author.id)
-    assert not reader.blobs.whole
+    net.flush()
+    net.sent.clear()
+    author.put("second", b"")
+
+    assert not net.sent
 
 
 def test_a_storm_of_updates_takes_only_its_share_of_the_link():

@@ -43,7 +43,8 @@ class Master:
     def content(self, item: Item) -> Content | None:
         if item != self.feed_item:
             content = self._loaded.get(item) or self._store.load(path_of(item))
-            if content is not None:
+            # The store may let go of a large body as soon as it has its successor.
+            if content is not None and content.body is not None:
                 self._loaded.put(item, content)
             return content
         if self._feed is None:

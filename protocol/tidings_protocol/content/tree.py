@@ -1,7 +1,8 @@
 """The tree down which an item's updates go, and the rules that keep it whole.
 
 The rules are numbered as in docs/protocol.md. With `Config.tied` off, what is left is the paper's
-child graph: every entry answers, and an eviction or a crash cuts the graph silently.
+child graph: every entry answers, and an eviction or a crash cuts the graph silently. Feeds are no
+part of that paper, and keep the rules under every profile.
 
 Invariant: an attached entry's depth is above its parent's, or a detach is on its way to it.
 """
@@ -72,10 +73,9 @@ class Tree:
 
     def adopt(self, item: Item, entry: Entry | None, child: Link) -> int:
         """Rule 2: call this in the step that sends the reply. `entry` is None at the master."""
-        if entry is not None and entry.depth >= MAX_DEPTH and self._config.tied:
+        if entry is not None and entry.depth >= MAX_DEPTH and self._is_tied(item):
             return NO_GRANT  # Rule 9.
         grant = self._context.number()
-        # A feed is pushed even where other copies expire: it is how the social cache is fed.
         if self._config.push_updates or is_feed(item):
             child.in_tree = True
             if entry is None:
@@ -147,7 +147,7 @@ class Tree:
         entry = self._caches.entries.get(record.item)
         if entry is None or not entry.attached:
             return
-        if self._config.tied and entry.parent != link.peer:
+        if entry.parent != link.peer and self._is_tied(entry.item):
             return  # Our prune is on its way there, and our parent will bring this version.
         if record.version <= entry.record.version:
             if record.version == entry.record.version and record != entry.record:
@@ -186,14 +186,15 @@ class Tree:
             self._refuse_forgery(link)
         elif at_master:
             self.on_master_behind(record)
-        elif entry is not None and entry.parent is not None and self._config.tied:
+        elif entry is not None and entry.parent is not None and self._is_tied(entry.item):
             self._send(entry.parent, ahead)
 
     def on_lease_lapsed(self, link: Link) -> None:
         """Rule 10. The link may be alive, so the parent is told."""
         for entry in self._children_of(link):
-            self._send(link.peer, Prune(entry.item, entry.grant))
-            self._lose_parent(entry, link, link.answered_at)
+            if self._is_tied(entry.item):
+                self._prune(link.peer, entry.item, entry.grant)
+                self._lose_parent(entry, link, link.answered_at)
 
     def on_link_lost(self, link: Link) -> None:
         if not link.in_tree:
@@ -235,18 +236,21 @@ class Tree:
     def describe_all(self) -> list[EntryView]:
         return list(filter(None, map(self.describe, (*self._roots, *self._caches.entries))))
 
+    def _is_tied(self, item: Item) -> bool:
+        return self._config.tied or is_feed(item)
+
     def _take_offer(self, link: Link, reply: Reply, leased: bool) -> Entry | None:
         """The attached entry that results from a reply, if the reply can give one."""
         record = reply.content.record
         if reply.grant == NO_GRANT:
             return None  # Rule 7: a reply with no grant is cached by nobody.
-        if self._master.owns(record.item) or (self._config.tied and not leased):
+        if self._master.owns(record.item) or (not leased and self._is_tied(record.item)):
             self._prune(link.peer, record.item, reply.grant)
             return None
         entry = self._caches.entries.get(record.item) or self._create(record)
         if not entry.attached:
             self._attach(entry, link, reply)
-        elif self._config.tied:
+        elif self._is_tied(entry.item):
             self._weigh_offer(entry, link, reply)
         else:
             self._weigh_offer_as_in_paper(entry, link, reply)
@@ -306,7 +310,7 @@ class Tree:
         Rule 7: a relay that has passed on a newer version has no bytes to give, and its new child
         would never be sent that version.
         """
-        if content.record == entry.record or not self._config.tied:
+        if content.record == entry.record or not self._is_tied(entry.item):
             return content
         return entry.current
 
@@ -315,7 +319,7 @@ class Tree:
         return prune.grant == grant
 
     def _lose_parent(self, entry: Entry, link: Link, known_at: float) -> None:
-        if self._config.tied:
+        if self._is_tied(entry.item):
             link.parents -= 1
             self._detach(entry, known_at)
         else:
@@ -349,13 +353,13 @@ class Tree:
 
     def _prune_if_idle(self, entry: Entry) -> None:
         """Rule 8: a relay with no children stays only as a hint."""
-        if self._config.tied and entry.attached and not entry.children:
+        if entry.attached and not entry.children and self._is_tied(entry.item):
             self._leave_parent(entry)
             self._detach(entry, self._context.now)
 
     def _on_evicted(self, entry: Entry) -> None:
         config = self._config
-        if config.tied and entry.attached:
+        if entry.attached and self._is_tied(entry.item):
             self._leave_parent(entry)
             self._detach(entry, self._context.now)
         elif Eviction.ROOT_FIRST in (config.data_cache_policy, config.path_cache_policy):
@@ -370,7 +374,7 @@ class Tree:
         entry.attached = True
         entry.parent, entry.depth, entry.grant = link.peer, depth, grant
         link.in_tree = True
-        if self._config.tied:
+        if self._is_tied(entry.item):
             self._links.lean_on(link)
         self._caches.note_trail(entry)
         self._caches.on_relinked(entry)
@@ -383,7 +387,7 @@ class Tree:
     def _take(self, entry: Entry, content: Content, as_copy: bool) -> None:
         """Make a version the entry's own. `Shelving.keep` must follow if it is a copy."""
         if content.record != entry.record:
-            if entry.attached and self._config.tied:
+            if entry.attached and self._is_tied(entry.item):
                 entry.known_at = self._context.now
             self.shelving.stop_fetching(entry)
             entry.record = content.record
@@ -398,7 +402,7 @@ class Tree:
             self._send(child, update)
 
     def _prune(self, parent: PeerId, item: Item, grant: int) -> None:
-        if self._config.tied:
+        if self._is_tied(item):
             self._send(parent, Prune(item, grant))
 
     def _children_of(self, link: Link) -> list[Entry]:

@@ -6,6 +6,7 @@ they obey the same bound as any copy. Each channel has its own budget of items, 
 """
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ from tidings_protocol.calls.asking import Asking
 from tidings_protocol.content.caches import Caches
 from tidings_protocol.content.floors import Floors
 from tidings_protocol.content.holds import Holds
-from tidings_protocol.content.transfers import Body, Transfers
+from tidings_protocol.content.reads import Mode, Reads
 from tidings_protocol.content.tree import Tree
 from tidings_protocol.context import Context
 from tidings_protocol.events import Answer, Drop
@@ -44,6 +45,9 @@ class _Channel:
     items: dict[Item, Content] = field(default_factory=dict)
     """Oldest change first. A body that is None has not come, or is in the blob store."""
     bytes: int = 0
+    lacking: dict[Item, None] = field(default_factory=dict)
+    """Those whose bodies are still to be read, oldest first."""
+    reading: bool = False
     cursor: Cursor | None = None
     taken: Record | None = None
     """The last version of the feed that `items` has all the changes of."""
@@ -61,7 +65,7 @@ class Channels:
         caches: Caches,
         floors: Floors,
         tree: Tree,
-        transfers: Transfers,
+        reads: Reads,
         holds: Holds,
         asking: Asking,
     ) -> None:
@@ -70,11 +74,11 @@ class Channels:
         self._entries = caches.entries
         self._floors = floors
         self._tree = tree
-        self._transfers = transfers
+        self._reads = reads
         self._holds = holds
         self._asking = asking
         self._channels: dict[PeerId, _Channel] = {}
-        self._timers: dict[int, _Channel] = {}
+        self._timers: dict[int, tuple[_Channel, Callable[[_Channel], None]]] = {}
 
     def publishers(self) -> list[PeerId]:
         return list(self._channels)
@@ -96,7 +100,7 @@ class Channels:
         content = None if channel is None else channel.items.get(item)
         if channel is None or content is None or not self._floors.allows(content.record):
             return None
-        if content.body is None and not self._context.blobs.has(content.record.digest):
+        if not self._has_body(content):
             return None
         if self._is_fresh(channel):
             return Answer(content, True if self._config.tied else None, social=True)
@@ -136,10 +140,12 @@ class Channels:
             self._catch_up(channel, entry.record)
 
     def on_timer(self, number: int) -> None:
-        channel = self._timers.pop(number)
+        channel, action = self._timers.pop(number)
+        if self._channels.get(channel.publisher) is channel:
+            action(channel)
+
+    def _on_waited(self, channel: _Channel) -> None:
         channel.busy = False
-        if self._channels.get(channel.publisher) is not channel:
-            return
         if channel.link_bytes.wait_s(self._context.now):
             # A storm: leave the tree until the budget is whole again, and then take its outcome.
             self._let_go(channel)
@@ -159,9 +165,12 @@ class Channels:
             self._holds.release(channel.feed_item)
 
     def _wait(self, channel: _Channel, delay_s: float) -> None:
-        number = self._context.number()
         channel.busy = True
-        self._timers[number] = channel
+        self._later(channel, delay_s, self._on_waited)
+
+    def _later(self, channel: _Channel, delay_s: float, action: Callable[[_Channel], None]) -> None:
+        number = self._context.number()
+        self._timers[number] = (channel, action)
         self._context.wake_at(self._context.now + delay_s, Alarm.CHANNEL, number)
 
     def _is_fresh(self, channel: _Channel) -> bool:
@@ -173,11 +182,9 @@ class Channels:
         feed, cursor = open_feed(content), channel.cursor
         if feed is None or cursor is None or not feed.continues(cursor):
             return False
-        changes = [c for c in feed.contents() if c.record.sequence > cursor.sequence]
-        if any(c.body is None and not c.record.large for c in changes):
-            return False
-        for change in changes:
-            self._take(channel, change)
+        for change in feed.contents():
+            if change.record.sequence > cursor.sequence:
+                self._take(channel, change)
         channel.cursor, channel.taken = max(cursor, feed.cursor), content.record
         return True
 
@@ -216,7 +223,9 @@ class Channels:
     def _take(self, channel: _Channel, content: Content) -> None:
         record, config = content.record, self._config
         self._drop(channel, record.item)
-        if not self._context.keys.verify_content(content):
+        # A small record that came with no body is only listed, until a read has verified it.
+        servable = content.body is not None or record.large
+        if servable and not self._context.keys.verify_content(content):
             self._context.drop(Drop.FORGED)
             return
         channel.items[record.item] = content
@@ -224,40 +233,64 @@ class Channels:
             channel.bytes += record.size
             if record.large:
                 self._context.blobs.retain(record.digest)
+            if not self._has_body(content):
+                channel.lacking[record.item] = None
+                self._read_soon(channel, 0.0)
         while (
             len(channel.items) > config.social_channel_items
             or channel.bytes > config.social_channel_bytes
         ):
             self._drop(channel, next(iter(channel.items)))
-        if record.large and self._is_kept(record) and record.item in channel.items:
-            self._fetch(channel, record)
+
+    def _has_body(self, content: Content) -> bool:
+        record = content.record
+        return self._context.blobs.has(record.digest) if record.large else content.body is not None
 
     def _is_kept(self, record: Record) -> bool:
         """A huge item is listed, but not fetched: it would push out all the others."""
-        most = min(self._config.social_channel_bytes // 2, self._config.max_item_bytes)
+        config = self._config
+        most = min(config.social_channel_bytes // 2, config.max_item_bytes)
         return not record.large or record.size <= most
 
-    def _fetch(self, channel: _Channel, record: Record) -> None:
-        feed, now = self._entries.get(channel.feed_item), self._context.now
-        if feed is None or feed.parent is None or self._context.blobs.has(record.digest):
+    def _read_soon(self, channel: _Channel, delay_s: float) -> None:
+        if channel.lacking and not channel.reading:
+            channel.reading = True
+            self._later(channel, delay_s, self._read_next)
+
+    def _read_next(self, channel: _Channel) -> None:
+        """Get the newest body that the feed could not carry. An ordinary read shares that item's
+        tree with the other followers, which spares the author."""
+        if not channel.lacking:
+            channel.reading = False
             return
-        if channel.link_bytes.take(now, record.size):
-            body = Body(channel.feed_item, record.digest, record.size)
-            route = (self._context.me, feed.parent)
-            self._transfers.want((channel, record.item), body, _fetched, route)
+        record = channel.items[next(reversed(channel.lacking))].record
+        # Half the burst is left for the feed, or a few pictures would be taken for a storm.
+        burst = self._config.social_channel_bytes_per_s * LINK_BURST_S
+        needed = min(burst, burst / 2 + record.size)
+        if wait_s := channel.link_bytes.wait_s(self._context.now, needed):
+            self._later(channel, wait_s, self._read_next)
+            return
+        del channel.lacking[record.item]
+        channel.link_bytes.charge(self._context.now, record.size)
+        done = functools.partial(self._on_read, channel, record)
+        self._reads.read(record.item, Mode.ANY, None, done)
+
+    def _on_read(self, channel: _Channel, record: Record, result: Answer | Failure) -> None:
+        """If the body did not come, a user's read will look for it as usual."""
+        listed = channel.items.get(record.item)
+        if isinstance(result, Answer) and listed and listed.record == result.content.record:
+            channel.items[record.item] = result.content
+        channel.reading = False
+        self._read_soon(channel, 0.0)
 
     def _drop(self, channel: _Channel, item: Item) -> None:
+        channel.lacking.pop(item, None)
         content = channel.items.pop(item, None)
         if content is not None and self._is_kept(record := content.record):
             channel.bytes -= record.size
             if record.large:
-                self._transfers.cancel((channel, item))
                 self._context.blobs.release(record.digest)
 
     def _clear(self, channel: _Channel) -> None:
         for item in list(channel.items):
             self._drop(channel, item)
-
-
-def _fetched(failure: Failure | None) -> None:
-    """The channel has retained the body. If it did not come, a read will look for it as usual."""

@@ -125,6 +125,7 @@ class Feeds:
         return True
 
 
+@functools.lru_cache(maxsize=16)
 def open_feed(content: Content) -> Feed | None:
     try:
         feed = codec.decode_sealed(content.body or b"")

@@ -14,6 +14,8 @@ from tidings_protocol.names import PeerId
 
 MAX_INTERESTS = 150
 """Dunbar's number, as in the paper."""
+NEWCOMERS = 30
+"""The latest arrivals are spared, or two new authors could push each other out for ever."""
 
 
 class Interest(NamedTuple):
@@ -41,7 +43,7 @@ class Interests:
             if len(self.by_publisher) >= MAX_INTERESTS:
                 # Of those that rank equally low, such as one-off reads, the oldest goes.
                 scores = self.scores(now)
-                del self.by_publisher[min(scores, key=scores.__getitem__)]
+                del self.by_publisher[min(list(scores)[:-NEWCOMERS], key=scores.__getitem__)]
             known = Interest(publisher, 0, 0.0, now, now)
         weight += self._faded(known, now)
         self.by_publisher[publisher] = Interest(
@@ -73,11 +75,11 @@ class Interests:
         """Algorithms 3 and 4, at the end of an interval."""
         config, interests = self._config, self.by_publisher
         scores = self.scores(now)
+        least = config.social_min_lookups if config.social is Strategy.SCORE else 1
         ranked = [
             publisher
             for publisher in sorted(scores, key=scores.__getitem__, reverse=True)
-            if publisher not in skipped
-            and interests[publisher].lookups >= config.social_min_lookups
+            if publisher not in skipped and interests[publisher].lookups >= least
         ]
         if config.social is Strategy.TREND:
             interests.clear()

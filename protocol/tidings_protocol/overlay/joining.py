@@ -118,7 +118,8 @@ class Joining:
             return
         elif not self._view.answering or not self._view.strangers():
             self._join_through(link)
-        elif self._search is None:
+        elif self._search is None and self._context.config.guided:
+            # A blind walk for one peer costs too much, and says little when it fails.
             listener = functools.partial(self._on_finding, link.peer)
             deadline = self._context.now + self._context.config.lease_s
             self._search = self._searches.start(Goal.ROUTE, feed_of(link.peer), listener, deadline)
