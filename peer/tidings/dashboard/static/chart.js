@@ -2,7 +2,7 @@
 
 import { element, fill, shape } from "./dom.js";
 
-const WINDOW_S = 120;
+const [LEAST_S, WINDOW_S] = [20, 120];
 
 export class Chart {
   #samples = [];
@@ -10,10 +10,10 @@ export class Chart {
   constructor(parent, title, labels, { most = null, format = (value) => value.toFixed(1) } = {}) {
     Object.assign(this, { labels, most, format });
     this.legend = element("p", { class: "quiet" });
-    this.top = element("span");
+    [this.top, this.start] = [element("span"), element("span")];
     this.svg = shape("svg", { viewBox: "0 0 100 100", preserveAspectRatio: "none", "aria-hidden": true });
     const scale = (...ends) => element("div", { class: "scale", "aria-hidden": true }, ...ends);
-    const time = scale(element("span", {}, `${WINDOW_S} s ago`), element("span", {}, "now"));
+    const time = scale(this.start, element("span", {}, "now"));
     parent.classList.add("chart");
     parent.append(element("h2", {}, title), this.legend, element("div", {}, scale(this.top), this.svg, time));
   }
@@ -23,11 +23,13 @@ export class Chart {
     const now = performance.now() / 1000;
     this.#samples = [...this.#samples.filter(({ at }) => at > now - WINDOW_S), { at: now, values }];
     const most = this.most ?? roundUp(Math.max(1, ...this.#samples.flatMap(({ values }) => values)));
+    const span = Math.max(LEAST_S, now - this.#samples[0].at);
     const point = ({ at, values }, series) =>
-      `${(100 - (100 * (now - at)) / WINDOW_S).toFixed(2)} ${(100 - (100 * values[series]) / most).toFixed(2)}`;
+      `${(100 - (100 * (now - at)) / span).toFixed(2)} ${(100 - (100 * values[series]) / most).toFixed(2)}`;
+    fill(this.start, `${Math.round(span)} s ago`);
     fill(this.top, this.format(most));
     fill(this.svg, ...this.labels.flatMap((_, series) => this.#paths(series, point)));
-    fill(this.legend, this.labels.map((label, series) => this.#describe(label, series)).join("   "));
+    fill(this.legend, this.labels.map((label, series) => this.#describe(label, series)).join("\u2003"));
   }
 
   #paths(series, point) {

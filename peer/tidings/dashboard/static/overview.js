@@ -64,7 +64,7 @@ function showTiles({ reads, cache, traffic, neighbours, uptime_s, profile, versi
   const tiles = [
     ["Neighbours", String(neighbours.length), `up ${duration(uptime_s)}`],
     ["Hit ratio", all ? `${Math.round((100 * reads.hits) / all)}%` : "–", `of ${count(all, "read")}`],
-    ["Data cache", bytes(cache.data_bytes), count(cache.data_items, "copy", "copies")],
+    ["Data cache", bytes(cache.data_bytes), `${count(cache.data_items, "copy", "copies")}, and ${cache.held_items} held`],
     ["Path cache", cache.path_items.toLocaleString("en"), "relays and hints"],
     ["Sent", bytes(traffic.bytes_sent), `received ${bytes(traffic.bytes_received)}`],
     ["Profile", profile, `Tidings ${version}`],

@@ -129,7 +129,7 @@ export class OverlayMap {
     const links = peers.flatMap(({ neighbours = [] }, a) => neighbours.filter((b) => b > a).map((b) => [a, b]));
     const branches = [...peers.keys()].filter((place) => this.#parents[place] !== null).map((place) => [place, this.#parents[place]]);
     const isTied = ([place]) => peers[place].entry?.attached;
-    const ring = 2 * size;
+    const ring = size + 7;
     const drawn = {
       // Thousands of links would only hide a tree, and would be slow to move.
       links: links.length < 300 || (master < 0 && atRest) ? lines(links) : "",

@@ -1,0 +1,19 @@
+import pytest
+
+from tests.http.test_browser import page
+from tests.testbed.fixtures import lab
+
+__all__ = ["lab", "page"]
+
+
+@pytest.fixture
+def expect(page):
+    """Playwright's waiting assertions. Any script error or breach of the policy fails the test."""
+    from playwright.async_api import expect
+
+    expect.set_options(timeout=60_000)
+    faults = []
+    page.on("pageerror", lambda error: faults.append(str(error)))
+    page.on("console", lambda line: "Content Security" in line.text and faults.append(line.text))
+    yield expect
+    assert faults == []
