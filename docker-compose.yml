@@ -3,6 +3,7 @@
 #   docker compose up                  PEERS=300 docker compose up
 #   docker compose logs check          why a start was refused, and what to change
 #   docker compose exec entry cat /run/tidings/token
+#   tidings-lab up --compose PROJECT   waits for the peers, and serves a view of the overlay
 #   docker compose down --volumes
 #
 # With no image registry, run deploy/image/build-offline first. More is in docs/testbed.md.
@@ -22,6 +23,8 @@ x-settings: &settings
   TIDINGS_PROFILE:
   TIDINGS_DEGREE:
   TIDINGS_LEASE:
+  TIDINGS_SOCIAL:
+  TIDINGS_CONTACT_CACHE_ITEMS:
   TIDINGS_DATA_CACHE_ITEMS:
   TIDINGS_PATH_CACHE_ITEMS:
 

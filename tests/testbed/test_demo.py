@@ -22,7 +22,9 @@ def test_the_demo_shows_an_edit_reach_each_copy_and_leaves_nothing(lab):
     assert sections["it"].count("Hello again") == len(reads)
     assert len(lab.peer_processes()) == 16
 
-    suggested = [line for line in sections["peers"].splitlines() if re.search("export| put ", line)]
+    suggested = [
+        line for line in sections["another"].splitlines() if re.search("export| put ", line)
+    ]
     suggested += re.findall(r".* get .*", shown)
     tried = subprocess.run(["sh", "-ec", "\n".join(suggested)], capture_output=True, text=True)
     assert "<h1>My edit</h1>" in tried.stdout, tried.stderr

@@ -25,6 +25,7 @@ def status(peer):
 
 async def test_32_peers_with_tiny_caches_give_no_stale_read_once_settled(lab):
     settings = {"degree": "4", "data_cache_items": "4", "path_cache_items": "4"}
+    settings |= {"social": "off", "contact_cache_items": "0"}
     state = State(name="small", kind="processes", members=numbered(32), settings=settings)
     random, versions = Random(1), {}
     async with lifecycle.started(state) as testbed:
@@ -64,6 +65,7 @@ def test_up_leaves_peers_that_run_uses_and_down_ends_only_those(lab, tmp_path):
     peers = up["peers"]
     assert [len(status(peer)["neighbours"]) for peer in peers] == [3] * 4
     assert (status(peers[1])["max_item_bytes"], status(peers[1])["profile"]) == (2048, "default")
+    urllib.request.urlopen(up["dashboard"]).close()
     (file,) = lab.states()
     assert (file.stat().st_mode | file.parent.stat().st_mode) & 0o077 == 0
     assert all(up["token"] not in " ".join(one.cmdline()) for one in lab.peer_processes())
@@ -103,6 +105,8 @@ def test_up_leaves_peers_that_run_uses_and_down_ends_only_those(lab, tmp_path):
         assert stranger.poll() is None
         stranger.communicate(b"\n")
     lab.assert_nothing_left()
+    with pytest.raises(OSError, match="refused"):
+        urllib.request.urlopen(up["dashboard"])
     assert "No testbed" in lab("down").stdout
 
 

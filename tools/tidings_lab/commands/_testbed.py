@@ -151,7 +151,7 @@ _OPTIONS = (
         "timeout_s",
         type=FiniteRange(0, min_open=True),
         metavar="SECONDS",
-        help="How long started peers may take to join.  [default: 60, and 1 for each peer]",
+        help="How long to wait for one more peer to join.  [default: 120, and 1 for each peer]",
     ),
 )
 

@@ -1,6 +1,7 @@
 """`tidings-lab demo`: one page, published, read and edited on real peers."""
 
 import asyncio
+import contextlib
 import secrets
 import shlex
 import shutil
@@ -10,6 +11,7 @@ from pathlib import Path
 
 import click
 
+from tidings_lab import dashboard
 from tidings_lab.errors import LabError
 from tidings_lab.testbed import doctor, lifecycle, readiness, tasks, trees
 from tidings_lab.testbed.backend import numbered
@@ -49,11 +51,10 @@ async def _demo(state: State, wait: bool) -> None:
         for reader in readers:
             await _read(testbed, reader, item, SECOND)
         if wait:
-            _suggest(state, readers[0])
-            try:
-                await asyncio.Event().wait()
-            except asyncio.CancelledError:
-                return  # Here Ctrl-C is the ordinary end.
+            async with dashboard.serving(testbed.backend) as view:
+                _suggest(state, readers[0], view + dashboard.opening(item))
+                with contextlib.suppress(asyncio.CancelledError):  # Ctrl-C is the ordinary end.
+                    await asyncio.Event().wait()
 
 
 async def _read_afar(testbed: Testbed, item: str) -> list[Member]:
@@ -107,13 +108,17 @@ async def _edit(testbed: Testbed, item: str) -> None:
             )
 
 
-def _suggest(state: State, reader: Member) -> None:
+def _suggest(state: State, reader: Member, view: str) -> None:
     author, item = state.members[0], f"{state.members[0].name}/{PATH}"
     beside = Path(sys.executable).with_name("tidings")
     elsewhere = beside.exists() and shutil.which("tidings") != str(beside)
     tidings = shlex.quote(str(beside)) if elsewhere else "tidings"
     site = reader.url.replace("127.0.0.1", f"{author.name}.localhost")
-    _heading("The peers are still up. In another terminal, try:")
+    _heading("The peers are still up. In a browser, open:")
+    click.echo(f"  the overlay and the page's tree  {view}")
+    click.echo(f"  the page, served by a copy       {site}/{PATH}")
+    click.echo(f"  that peer's own dashboard        {reader.url}/#token={state.token}")
+    _heading("In another terminal, try:")
     for line in (
         f"export TIDINGS_TOKEN={state.token}",
         f"curl -i {reader.url}/v1/items/{item}",
@@ -123,7 +128,7 @@ def _suggest(state: State, reader: Member) -> None:
         f"{tidings} watch {item} --peer {reader.url}",
     ):
         click.echo(f"  {line}")
-    click.echo(f"\nOr open {site}/{PATH} in a browser.\nPress Ctrl-C to stop the peers.")
+    click.echo("\nPress Ctrl-C to stop the peers.")
 
 
 def _heading(text: str) -> None:

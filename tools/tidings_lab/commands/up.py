@@ -5,6 +5,7 @@ from typing import Any
 
 import click
 
+from tidings_lab import dashboard
 from tidings_lab.commands._testbed import Choice, name_option, peer_options
 from tidings_lab.errors import SettingsError
 from tidings_lab.testbed import lifecycle, readiness, tasks
@@ -15,8 +16,11 @@ from tidings_lab.testbed.state import State
 @click.command()
 @peer_options
 @name_option
+@click.option(
+    "--dashboard/--no-dashboard", "view", default=True, help="Serve a view of the overlay."
+)
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
-def command(choice: Choice, name: str, as_json: bool) -> None:
+def command(choice: Choice, name: str, view: bool, as_json: bool) -> None:
     """Start real peers, wait until they are one overlay, and print their URLs and token.
 
     They run until `tidings-lab down`. With --compose or --peer, nothing is started: the peers are
@@ -27,20 +31,22 @@ def command(choice: Choice, name: str, as_json: bool) -> None:
         raise SettingsError("say how many peers to start, as in `tidings-lab up --peers 16`")
     lifecycle.require_free(name)
     choice.prepare(state)
-    found = tasks.run(_up(state, choice.timeout_s))
+    found = tasks.run(_up(state, choice.timeout_s, view))
     click.echo(json.dumps(found) if as_json else _text(found, state))
 
 
-async def _up(state: State, timeout_s: float | None) -> dict[str, Any]:
+async def _up(state: State, timeout_s: float | None, view: bool) -> dict[str, Any]:
     async with lifecycle.started(state, timeout_s) as testbed:
         overlay = await readiness.describe_overlay(testbed.api, state.members)
         state.lasting = True
+        view_url = await dashboard.launch(state) if view else None
     shown = {"name", "id", "url", "address", "pid", "container"}
     return {
         "name": state.name,
         "kind": state.kind,
         "peers": [member.model_dump(include=shown, exclude_none=True) for member in state.members],
         "token": state.token,
+        "dashboard": view_url,
         "overlay": overlay,
         **testbed.timings,
     }
@@ -55,5 +61,6 @@ def _text(found: dict[str, Any], state: State) -> str:
         f"Overlay  {describe_overlay(found['overlay'])}",
     ]
     lines += [f"Token    {state.token}"] if state.kind != "running" else []
+    lines += [f"View     {found['dashboard']}"] if found["dashboard"] else []
     lines += [f"Logs     {state.folder}"] if state.kind == "processes" else []
     return "\n".join([*lines, f"To end   {lifecycle.down_command(state.name)}"])

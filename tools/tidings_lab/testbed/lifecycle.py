@@ -7,6 +7,7 @@ from collections.abc import AsyncIterator, Callable, Mapping
 from dataclasses import dataclass, field
 
 from tidings.files import allow_open_files
+from tidings_lab.dashboard.process import end as end_view
 from tidings_lab.errors import LabError, SettingsError
 from tidings_lab.progress import progress
 from tidings_lab.testbed import readiness
@@ -135,5 +136,6 @@ async def _bring_up(testbed: Testbed, timeout_s: float | None) -> None:
 
 async def _destroy(backend: Backend) -> None:
     # If this fails the state stays, so that `down` can try again.
+    end_view(backend.state)
     await backend.destroy()
     backend.state.forget()

@@ -27,11 +27,11 @@ Graph = dict[str, list[str]]
 
 
 def default_timeout_s(members: Members) -> float:
-    return 60.0 + len(members)
+    return 120.0 + len(members)
 
 
 async def wait_ready(backend: Backend, api: Api, members: Members, timeout_s: float) -> None:
-    """Until each has joined. This also learns their ids."""
+    """Until each has joined, or none more has for `timeout_s`. This also learns their ids."""
     deadline = time.monotonic() + timeout_s
 
     async def obstacle(member: Member) -> str | None:
@@ -49,12 +49,14 @@ async def wait_ready(backend: Backend, api: Api, members: Members, timeout_s: fl
         stuck = {member.name: why for member, why in zip(members, obstacles, strict=True) if why}
         if not stuck:
             return
+        if len(stuck) < len(members):
+            deadline = time.monotonic() + timeout_s
         members = [member for member in members if member.name in stuck]
         if exited := await backend.exited(members):
             raise LabError(f"some peers have exited: {_listed(exited)}")
         if time.monotonic() > deadline:
             raise LabError(
-                f"not ready after {timeout_s:g} s: {_listed(stuck)}; see their logs and "
+                f"no more peers joined in {timeout_s:g} s: {_listed(stuck)}; see their logs and "
                 "`tidings-lab doctor`, or raise --timeout"
             )
         await _pause(members)
