@@ -62,15 +62,21 @@ async def test_a_follow_is_on_disk_when_it_returns_and_is_written_once(overlay, 
     assert (len(saves), (await bob.status()).following) == (1, [alice.id])
 
 
-async def test_a_move_is_saved_soon_and_shown(overlay, saves, monkeypatch):
+@pytest.mark.parametrize("running", [True, False])
+async def test_a_move_is_saved_soon_and_shown(overlay, saves, monkeypatch, running):
     monkeypatch.setattr(keeping, "GATHER_S", 0.01)
     peer = await overlay.add()
     before = await peer.status()
-    await overlay.restart(peer, listen="127.0.0.1:0", advertise=[])
+    if running:
+        await overlay.move(peer)
+    else:
+        await overlay.restart(peer, listen="127.0.0.1:0", advertise=[])
     after = await peer.status()
     assert after.address != before.address
     assert after.contacts.sequence > before.contacts.sequence
-    await eventually(lambda: Kept.from_bytes(saves[-1]).own_contact.addresses == (after.address,))
+    await eventually(
+        lambda: saves and Kept.from_bytes(saves[-1]).own_contact.addresses == (after.address,)
+    )
 
 
 async def test_a_failed_start_keeps_what_was_kept(overlay):

@@ -67,9 +67,10 @@ class Hub:
             settings.advertise,
             settings.join,
             self._remembered(),
+            self._keeper.load(),
         )
         self._keeper.start()
-        self.storage.peers.set_own_addresses(self.driver.addresses)
+        self._note_addresses()
         self.pins.restore()
 
     async def stop(self) -> None:
@@ -135,6 +136,10 @@ class Hub:
         if former and former != self.driver.addresses:
             yield Endpoint(None, former)
 
+    def _note_addresses(self) -> None:
+        if self.driver.addresses != self.storage.peers.own_addresses():
+            self.storage.peers.set_own_addresses(self.driver.addresses)
+
     def _on_event(self, event: Event) -> None:
         match event:
             case HeldChanged(item=item):
@@ -149,6 +154,7 @@ class Hub:
                 self.storage.peers.remember(endpoint)
             case KeptChanged():
                 self._keeper.on_changed()
+                self._note_addresses()
             case Left():
                 self.watches.on_stopped()
                 self._changed.set()
