@@ -38,7 +38,7 @@ async def alice(overlay, _isolated):
 
 @pytest.fixture
 async def bob(overlay, alice):
-    peer = await overlay.add("bob", join=[alice], old_copy_wait=0.05)
+    peer = await overlay.add("bob", join=[alice], old_copy_wait=0.05, social="score")
     await peer.wait_ready()
     return peer
 

@@ -117,6 +117,8 @@ async def test_following_brings_posts_unasked_and_status_shows_it(tidings, alice
         return sorted(await feed()) == paths
 
     await alice.put("first", "1")
+    await bob.get("alice/first")
+    assert f"Highest scores\n  {alice.id}" in (await tidings("status", *at(bob))).out
     assert "tidings follow" in (await tidings("feed", *at(bob))).err
     assert (await tidings("follow", "alice", *at(bob))).out == f"Following {alice.id}\n"
     await alice.put("second", "2")
@@ -126,7 +128,7 @@ async def test_following_brings_posts_unasked_and_status_shows_it(tidings, alice
     assert (await tidings("get", "alice/second", *at(bob))).out == "2"
     private = (await tidings("status", *at(bob))).out
     assert f"Following\n  {alice.id}  by hand, 2 items" in private
-    assert f"Highest scores\n  {alice.id}" in private
+    assert "1 social" in private
     public = (await tidings("status", "--peer", bob.url)).out
     assert public.endswith(f"Following\n  {alice.id}\n")
     assert "token" in (await tidings("feed", "--peer", bob.url)).refusal(1)
