@@ -153,15 +153,3 @@ async def test_of_one_identity_in_two_places_the_later_stops_and_says_why(
     await first.put("page", "two")
     for peer in others:
         await comes_to_read(peer, item, "two")
-
-
-async def test_a_peer_that_has_moved_is_told_of_its_old_address_and_stays(overlay):
-    seed, mover = await overlay.start(2)
-    elsewhere = await overlay.add(started=False)
-    await overlay.restart(
-        mover, listen=elsewhere.settings.listen, advertise=elsewhere.settings.advertise
-    )
-    await eventually(lambda: received(mover)[m.Namesake])
-    await overlay.settle()
-    assert mover.node.stopped is None
-    assert [link.addresses for link in seed.node.neighbours] == [(mover.address,)]

@@ -31,7 +31,7 @@ async def test_peers_that_know_one_seed_build_a_near_regular_overlay(overlay, tr
 @both_profiles
 async def test_items_are_found_copied_updated_written_and_listed(overlay, transport, profile):
     master, *_, reader = peers = await overlay.start(
-        5, "chain", transport=transport, profile=profile, check_hops=2, allow_write=["wiki/=*"]
+        5, "chain", transport=transport, profile=profile, check_hops=1, allow_write=["wiki/=*"]
     )
     fresh = True if profile == "default" else None
     item = await published(master)
@@ -109,4 +109,20 @@ async def test_a_repeated_read_sends_no_message(overlay, transport):
     for _ in range(100):
         assert (await reader.get("peer0/page")).hops == 0
     await overlay.settle()
+    assert sent_besides_pings(*peers) == before
+
+
+async def test_a_followed_publishers_new_items_arrive_before_they_are_asked_for(overlay, transport):
+    master, _, follower = peers = await overlay.start(
+        3, "chain", transport=transport, social="score", social_lookups=3
+    )
+    for path in "abc":
+        await follower.get(await published(master, path=path))
+    await eventually(lambda: follower.node.following == [master.id])
+    await overlay.settle()
+    item = await published(master, "news", "new")
+    await overlay.settle()
+    before = sent_besides_pings(*peers)
+    page = await follower.get(item)
+    assert (page.text(), page.fresh) == ("news", True)
     assert sent_besides_pings(*peers) == before

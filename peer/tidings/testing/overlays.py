@@ -119,7 +119,7 @@ class Overlay:
             "listen": listen,
             "http": http,
             "advertise": [f"http://{http}" if by_websocket else listen],
-            "join": [seed.settings.advertise[0] for seed in seeds],
+            "join": [self._address_of(seed) for seed in seeds],
             "secret": self.secret,
             "token": self.token,
             "lease": LEASE_S,
@@ -217,6 +217,9 @@ class Overlay:
         self._stalled.clear()
         self._sides.clear()
         self._apply_faults(self._running)
+
+    def _address_of(self, peer: Peer) -> str:
+        return peer.address if peer in self._running else peer.settings.advertise[0]
 
     def _can_talk(self, one: Peer, other: Peer) -> bool:
         return (
