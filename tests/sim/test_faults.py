@@ -11,9 +11,10 @@ from tidings_lab.commands import main
 from tidings_lab.commands.faults import describe_failure
 from tidings_lab.sim.faults import Check, run_trial
 from tidings_lab.sim.faults.plan import OPEN_PREFIX, Fault, Plan, Use
-from tidings_protocol import node
+from tidings_protocol import handlers
 from tidings_protocol.calls.asking import Asking
-from tidings_protocol.config import ANY_MEMBER, Config, Permission
+from tidings_protocol.config import ANY_MEMBER, Announce, Config, Permission
+from tidings_protocol.contacts.locator import Locator
 from tidings_protocol.content.caches import Caches
 from tidings_protocol.content.floors import Floors
 from tidings_protocol.content.holds import Holds
@@ -22,6 +23,7 @@ from tidings_protocol.content.tree import Tree
 from tidings_protocol.content.walkers import Walkers
 from tidings_protocol.content.writes import Writes
 from tidings_protocol.events import Answer
+from tidings_protocol.following.channels import Channels
 from tidings_protocol.following.feeds import Feeds
 from tidings_protocol.links import Links
 from tidings_protocol.memory import MemoryBlobs
@@ -64,7 +66,14 @@ def test_a_quick_batch_breaks_no_promise():
         results += outcome.results
         faults += outcome.faults
     assert faults > 50
-    assert results.keys() >= {"Answer", "Written", "Listing", "unreachable", "precondition"}
+    assert results.keys() >= {
+        "Answer",
+        "social hit",
+        "Written",
+        "Listing",
+        "unreachable",
+        "precondition",
+    }
 
 
 def test_every_use_and_fault_holds_through_the_real_codec_and_signatures():
@@ -153,6 +162,25 @@ PLANTED = {
         plan(Fault.KILL, uses=(Use.FEEDS,)),
         instead(Feeds, "_catch_up"),
     ),
+    "channels are always fresh": (
+        Check.BOUND,
+        plan(Fault.CUT, uses=(Use.CHANNELS,), fault_gap_s=3.0, peers=2),
+        instead(Channels, "_is_fresh", lambda *_: True),
+    ),
+    "channels never catch up": (
+        Check.CHANNELS,
+        replace(CALM, uses=(Use.CHANNELS,)),
+        instead(Channels, "_catch_up"),
+    ),
+    "failed contacts are not pulled": (
+        Check.CONTACTS,
+        plan(
+            Fault.ROAM,
+            uses=(Use.CONTACTS,),
+            config=replace(CONFIG, degree=2, announce=Announce.NONE),
+        ),
+        instead(Locator, "_pull"),
+    ),
     "children are forgotten": (
         Check.STRANDED,
         replace(CALM, duration_s=0.01, config=replace(CONFIG, degree=2, data_cache_items=9)),
@@ -181,7 +209,7 @@ def test_a_planted_fault_is_caught(name, monkeypatch):
     monkeypatch.setattr("tidings_lab.sim.faults.world.MAX_MESSAGES", 30_000)
     plant(monkeypatch)
     # The node's tables hold the methods themselves, so they must learn of the plant too.
-    for table in (node._LINK_HANDLERS, node._NOTE_HANDLERS, node._TIMER_HANDLERS):
+    for table in (handlers.LINK_HANDLERS, handlers.NOTE_HANDLERS, handlers.TIMER_HANDLERS):
         for key, (machine, method) in table.items():
             owner = getattr(sys.modules[method.__module__], method.__qualname__.partition(".")[0])
             monkeypatch.setitem(table, key, (machine, getattr(owner, method.__name__)))

@@ -175,6 +175,20 @@ def test_a_peer_comes_back_at_another_address():
     assert ("on_link_up", a.id, ("elsewhere",)) in b.node.inputs
 
 
+def test_a_running_peer_moves_and_what_is_sent_to_its_old_address_is_lost():
+    network, a, b = linked()
+    c = start(network, "c")
+    network.move(a, "elsewhere")
+    note = m.Routed((c.id, a.id), 1, m.Cancel(1, 1))
+    b.send(a.id, m.Ping())
+    for address in ("a", "elsewhere"):
+        c.post(Endpoint(a.id, (address,)), note)
+    network.clock.run_for(1)
+    assert a.node.inputs == [("move", ("elsewhere",)), ("on_message", c.id, note)]
+    assert b.node.inputs == []
+    assert network.sent()[m.Cancel] == 2
+
+
 def test_a_partition_stalls_links_and_fails_dials_until_it_heals():
     network, a, b = linked()
     c = start(network, "c")

@@ -26,6 +26,7 @@ def small(**changes):
 def test_the_defaults_are_the_papers():
     config = Scenario().config()
     assert (config.degree, config.data_cache_items, config.path_cache_items) == (32, 25, 125)
+    assert config.contact_cache_items == 0
 
 
 def test_a_scenario_can_be_handed_to_a_process():

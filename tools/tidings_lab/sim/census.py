@@ -25,7 +25,7 @@ def fresh_copies(network: Network) -> Iterator[Copy]:
     for process in network.processes.values():
         node, now = process.node, process.now
         for entry in node.entries(now):
-            if entry.role is Role.COPY and node.hit(now, entry.item) is not None:
+            if entry.role is Role.COPY and entry.attached and node.hit(now, entry.item) is not None:
                 if entry.item not in chains:
                     chains[entry.item] = _reached_by_updates(network, entry.item)
                 yield Copy(process.id, entry.item, chains[entry.item].get(process.id))

@@ -14,13 +14,18 @@ from tidings_lab.sim.links import End
 from tidings_lab.sim.process import Observer, Peer, Process
 from tidings_protocol import codec
 from tidings_protocol.fields import Endpoint
+from tidings_protocol.kept import Kept
 from tidings_protocol.messages import Message, Routed, kind_of
 from tidings_protocol.names import PeerId
+from tidings_protocol.ports import Alarm
 
 DIAL_TIMEOUT_S = 3.0
 
 
 class Network:
+    muted: frozenset[Alarm] = frozenset()
+    """Timers that never ring, for a kind of network in which they would find nothing to do."""
+
     def __init__(
         self,
         random: Random,
@@ -64,13 +69,24 @@ class Network:
         seeds: Iterable[str] = (),
         remembered: Iterable[Endpoint] = (),
         epoch_s: float = 0.0,
+        kept: Kept | None = None,
     ) -> Process:
         if peer.keys.id in self.processes or peer.address in self._listening:
             raise ValueError(f"{peer.keys.id} is running, or its address {peer.address} is taken")
         process = Process(self, peer, epoch_s)
         self.processes[process.id] = self._listening[process.address] = process
-        process.node.start(process.now, (process.address,), seeds, remembered)
+        process.node.start(process.now, (process.address,), seeds, remembered, kept)
         return process
+
+    def move(self, process: Process, address: str) -> None:
+        """Change a running peer's address. Its links die, and only it knows."""
+        if address in self._listening:
+            raise ValueError(f"the address {address} is taken")
+        self._listening[address] = self._listening.pop(process.address)
+        process.address = process.peer.address = address
+        for end in process.ends.values():
+            self.cut(end)
+        process.node.move(process.now, (address,))
 
     def stop(self, process: Process) -> None:
         """Shut down in good order."""
@@ -132,9 +148,16 @@ class Network:
             sender.send(peer, message)
         elif self._posts_dial:
             self.dial(sender, to, lambda reached: sender.send(peer, message) if reached else None)
-        # By identity: the answer to a post names no address, since on sockets the link is there.
-        elif (target := self.processes.get(peer)) and target.peer.side == sender.peer.side:
+        else:
+            self.post_unlinked(sender, to, message)
+
+    def post_unlinked(self, sender: Process, to: Endpoint, message: Routed) -> None:
+        # The answer to a post names no address, since on sockets the link is still there.
+        target = self._find(sender, to) if to.addresses else self.processes.get(message.route[1])
+        if target is not None and target.peer.side == sender.peer.side:
             self.carry(End(target, sender.id), message)
+        else:
+            self._sent[kind_of(message)] += 1
 
     def dial(self, caller: Process, to: Endpoint, done: Callable[[PeerId | None], None]) -> None:
         round_trip = self.delays.draw_ticks() + self.delays.draw_ticks()

@@ -89,6 +89,8 @@ class Process:
             self._network.announce_end(end.far)
 
     def set_timer(self, at: float, timer: Timer) -> None:
+        if timer.alarm in self._network.muted:
+            return
         clock = self._clock
         tick = max(clock.tick + 1, math.floor((at - self.epoch_s) / clock.tick_s))
         while tick * clock.tick_s + self.epoch_s < at:

@@ -43,7 +43,7 @@ def simulate(
     `report` hears the share of the run that is done, and `warn` of each flaw in the input files.
     """
     wall_s, cpu_s = time.perf_counter(), time.process_time()
-    with _collector_off():
+    with collector_off():
         run = _Run(scenario, report or (lambda share: None))
         if warn is not None:
             for warning in run.warnings:
@@ -62,7 +62,7 @@ def simulate(
 
 
 @contextmanager
-def _collector_off() -> Iterator[None]:
+def collector_off() -> Iterator[None]:
     """A run keeps millions of objects and makes few cycles, so tracing them is time lost."""
     was_on = gc.isenabled()
     gc.disable()

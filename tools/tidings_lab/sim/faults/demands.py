@@ -21,6 +21,20 @@ def overlay_broken(network: Network) -> str | None:
     return f"the overlay is in pieces: {found}" if len(found) > 1 else None
 
 
+def channel_behind(network: Network) -> str | None:
+    for process in network.processes.values():
+        for channel in process.node.social_state(process.now).channels:
+            config = process.node.config
+            if not channel.fresh:
+                return f"the channel of {channel.publisher} is not fresh at {process.id}"
+            if (
+                channel.items > config.social_channel_items
+                or channel.bytes > config.social_channel_bytes
+            ):
+                return f"{process.id} has {channel}, which is over its budget"
+    return None
+
+
 def copy_stranded(network: Network) -> str | None:
     for copy in census.fresh_copies(network):
         if copy.depth is None:

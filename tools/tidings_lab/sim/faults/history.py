@@ -22,9 +22,11 @@ class History:
         self.undone: set[Record] = set()
         """What a restore has taken from a disk."""
         self.restored: set[PeerId] = set()
-        self.last_fault_at = -math.inf
+        self.last_fault_at = self.last_repair_at = -math.inf
         self._world = world
         self._replaced_at: dict[Record, float] = {}
+        self._known_old_at: dict[Record, float] = {}
+        """When the master heard that the next version was durable."""
         for peer in world.masters:
             peer.disk.on_commit = self._committed
         plan, delays = world.plan, world.network.delays
@@ -63,7 +65,9 @@ class History:
         if self.current.get(record.item) == record or not record.version:
             return
         lease_s, replaced_at = self._world.plan.config.lease_s, self._replaced_at[record]
-        late_s = self._world.clock.now - max(replaced_at, self.last_fault_at + lease_s)
+        # The end of a stall lets out replies that were true less than a lease ago.
+        released_at = min(self.last_repair_at, replaced_at + lease_s)
+        late_s = self._world.clock.now - max(replaced_at, self.last_fault_at + lease_s, released_at)
         if late_s > self.travel_s:
             raise BrokenPromiseError(
                 Check.BOUND,
@@ -76,7 +80,7 @@ class History:
         if self.current.get(record.item) == record or not record.version:
             return
         # A peer on the way may put in its own higher version, not knowing of a restore.
-        if self._replaced_at[record] < asked_at and record not in self.undone:
+        if self._known_old_at.get(record, math.inf) < asked_at and record not in self.undone:
             raise BrokenPromiseError(
                 Check.BOUND, f"{process.id} asked the master, and got the earlier {shown(record)}"
             )
@@ -98,8 +102,12 @@ class History:
     def _committed(self, record: Record) -> None:
         now = self._world.clock.now
         self._world.note(f"saved {shown(record)}")
-        if record.item in self.current:
-            self._replaced_at[self.current[record.item]] = now
+        if (old := self.current.get(record.item)) is not None:
+            self._replaced_at[old] = now
+            master, clock = self._world.network.processes[record.publisher], self._world.clock
+            master.after(
+                master.peer.disk.save_ticks, lambda: self._known_old_at.update({old: clock.now})
+            )
         self.current[record.item] = record
         self.saved_at[record] = now
 

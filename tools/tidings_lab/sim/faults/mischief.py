@@ -32,7 +32,7 @@ class Mischief:
         victims = world.awake()
         if fault in (Fault.RESTORE, Fault.FULL_DISK):
             victims = [process for process in victims if process.peer in world.masters]
-        elif fault is Fault.MOVE:
+        elif fault in (Fault.MOVE, Fault.ROAM):
             victims = [process for process in victims if process.peer is not world.seed_peer]
         elif fault in _OF_LINKS:
             victims = [process for process in victims if process.ends]
@@ -64,9 +64,11 @@ class Mischief:
         if number in self._repairs:
             what, repair = self._repairs.pop(number)
             self._world.note(f"over: {what}")
+            self._history.last_repair_at = self._world.clock.now
             repair()
 
     def _stop(self, victim: Process) -> None:
+        self._world.keep(victim)
         self._network.stop(victim)
         self._restart_later(victim)
 
@@ -80,12 +82,20 @@ class Mischief:
     def _restore(self, victim: Process) -> None:
         self._crash(victim, announced=self._random.random() < 0.5)
         self._history.restore(victim.peer, self._random.randint(0, len(victim.peer.disk.journal)))
+        kept = self._world.kept[victim.id]
+        del kept[self._random.randint(0, len(kept)) :]
 
     def _move(self, victim: Process) -> None:
-        """Come back at an address that another peer may have had."""
         self._crash(victim, announced=False)
-        victim.peer.address = self._vacant.pop(self._random.randrange(len(self._vacant)))
-        self._vacant.append(victim.address)
+        victim.peer.address = self._exchange(victim.address)
+
+    def _roam(self, victim: Process) -> None:
+        self._network.move(victim, self._exchange(victim.address))
+
+    def _exchange(self, address: str) -> str:
+        """Give up an address for one that another peer may have had."""
+        self._vacant.append(address)
+        return self._vacant.pop(self._random.randrange(len(self._vacant) - 1))
 
     def _pause(self, victim: Process) -> None:
         victim.pause()
@@ -127,6 +137,7 @@ _OF_PEERS: dict[Fault, Callable[[Mischief, Process], None]] = {
     Fault.POWER_CUT: partial(Mischief._crash, announced=False),
     Fault.RESTORE: Mischief._restore,
     Fault.MOVE: Mischief._move,
+    Fault.ROAM: Mischief._roam,
     Fault.PAUSE: Mischief._pause,
     Fault.PARTITION: Mischief._partition,
     Fault.FULL_DISK: Mischief._fill_disk,

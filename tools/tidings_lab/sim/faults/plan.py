@@ -4,12 +4,20 @@ Each trial leaves out a random part of the features and the faults. A fault that
 to meet is then far likelier to show than if every trial had a little of everything.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import StrEnum
 from random import Random
 from typing import Any
 
-from tidings_protocol.config import ANY_MEMBER, Config, Eviction, Permission, profile
+from tidings_protocol.config import (
+    ANY_MEMBER,
+    Announce,
+    Config,
+    Eviction,
+    Permission,
+    Strategy,
+    profile,
+)
 
 OPEN_PREFIX = "open/"
 """Any member may write under it."""
@@ -23,6 +31,8 @@ class Use(StrEnum):
     DELETIONS = "deletions"
     LISTINGS = "listings"
     CANCELS = "cancels"
+    CHANNELS = "channels"
+    CONTACTS = "contacts"
 
 
 class Fault(StrEnum):
@@ -31,6 +41,8 @@ class Fault(StrEnum):
     POWER_CUT = "power-cut"
     RESTORE = "restore"
     MOVE = "move"
+    ROAM = "roam"
+    """A move of a running peer."""
     PAUSE = "pause"
     STALL = "stall"
     CUT = "cut"
@@ -61,9 +73,9 @@ class Plan:
 
 
 def draw_plan(random: Random) -> Plan:
-    config = profile("default", **_settings(random))
+    config = profile("default", **_settings(random), **_contacts(random), **_social(random))
     paths = (f"{OPEN_PREFIX}a", "b", f"{OPEN_PREFIX}c", "d")
-    return Plan(
+    plan = Plan(
         peers=random.choice((2, 3, 4, 5, 6, 6, 8, 8, 10, 16)),
         masters=random.randint(1, 2),
         paths=paths[: random.randint(1, len(paths))],
@@ -76,6 +88,8 @@ def draw_plan(random: Random) -> Plan:
         requests_per_s=random.choice((5, 20, 60)) / config.lease_s,
         fault_gap_s=config.lease_s * random.choice((0.3, 1, 4)),
     )
+    # A strategy follows whoever is read, so it could not be told to let go.
+    return plan if plan.roomy else replace(plan, config=replace(config, social=Strategy.OFF))
 
 
 def _settings(random: Random) -> dict[str, Any]:
@@ -95,4 +109,28 @@ def _settings(random: Random) -> dict[str, Any]:
         "data_cache_policy": random.choice(list(Eviction)),
         "path_cache_policy": random.choice(list(Eviction)),
         "allow_write": (Permission(OPEN_PREFIX, ANY_MEMBER),),
+    }
+
+
+def _contacts(random: Random) -> dict[str, Any]:
+    return {
+        "contact_cache_items": random.choice((0, 1, 3, 8)),
+        "announce": random.choice(list(Announce)),
+        "pull_period_s": random.choice((None, None, 10.0)),
+        "snoop_s": random.choice((1.0, 600.0)),
+        "contact_lease_s": random.choice((5.0, 3600.0)),
+        "renew_contacts": random.random() < 0.75,
+        "max_leasers": random.choice((1, 256)),
+    }
+
+
+def _social(random: Random) -> dict[str, Any]:
+    return {
+        "social": random.choice((Strategy.OFF, *Strategy)),
+        "social_channels": random.choice((1, 15)),
+        "social_lookups": random.choice((2, 10)),
+        "social_interval_s": random.choice((1.0, 30.0)),
+        "social_channel_items": random.choice((1, 2, 256)),
+        "social_channel_bytes": random.choice((10, 300_000, 4_000_000)),
+        "social_channel_bytes_per_s": random.choice((10_000, 128_000)),
     }

@@ -21,8 +21,9 @@ from tidings_protocol.questions import Failure, Reason
 
 PATIENCE_LEASES = 60
 """For each demand: well above the longest that a peer backs off."""
-OVERLAY_PATIENCE_LEASES = 300
-"""A peer with enough neighbours looks for a split only once in twenty leases."""
+LONG_PATIENCE_LEASES = 300
+"""A peer with enough neighbours looks for a split only once in twenty leases, and a channel that
+has overdrawn its link waits until the debt is paid."""
 STEPS_PER_LEASE = 10
 READ_ROUNDS = 3
 
@@ -72,12 +73,11 @@ class _Trial:
         network, history = self._network, self._history
         if not self._world.plan.roomy:
             self.users.let_go()
-        self._await(
-            Check.OVERLAY, partial(demands.overlay_broken, network), OVERLAY_PATIENCE_LEASES
-        )
+        self._await(Check.OVERLAY, partial(demands.overlay_broken, network), LONG_PATIENCE_LEASES)
         self._await_idle()
         self._await_interests()
         self._demand_reads()
+        self._await(Check.CONTACTS, self._contact_unreachable)
         self._await_interests()
         self._pass(self._world.plan.config.lease_s + history.travel_s)
         _demand(Check.STRANDED, demands.copy_stranded(network))
@@ -144,6 +144,19 @@ class _Trial:
         self._await(
             Check.FEEDS, lambda: next(filter(None, (w.feed_behind() for w in witnesses)), None)
         )
+        self._await(
+            Check.CHANNELS, partial(demands.channel_behind, self._network), LONG_PATIENCE_LEASES
+        )
+
+    def _contact_unreachable(self) -> str | None:
+        """Use each contact whose address is old. That must mend it, unless a link does instead."""
+        fault, processes = None, self._network.processes
+        for process in processes.values():
+            for peer, _, addresses, *_ in process.node.contacts(process.now).cached:
+                if addresses != (processes[peer].address,) and peer not in process.ends:
+                    self.users.reach(process, peer)
+                    fault = f"{process.id} still looks for {peer} at {addresses}"
+        return fault
 
     def _demand_reads(self) -> None:
         """A read can show a restored master that it is behind. Only then is there another round."""

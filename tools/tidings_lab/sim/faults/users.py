@@ -78,12 +78,17 @@ class Users:
         process.node.read(process.now, request, item, mode)
         return request
 
+    def reach(self, process: Process, peer: PeerId, done: Done = lambda result: None) -> None:
+        process.node.reach(process.now, self._begin(process, f"reach {peer}", done), peer)
+
     def let_go(self) -> None:
         for witness in self.running():
             for item in list(witness.pins):
                 self._toggle_pin(witness, item)
             for publisher in list(witness.feeds):
                 self._toggle_feed(witness, publisher)
+            for master in self._world.masters:
+                witness.process.node.unsubscribe(witness.process.now, master.keys.id)
 
     def _choose_deeds(self) -> list[Callable[[Witness, Item], object]]:
         optional: dict[Use, Callable[[Witness, Item], object]] = {
@@ -92,6 +97,8 @@ class Users:
             Use.REMOTE_WRITES: self._edit,
             Use.LISTINGS: self._list,
             Use.CANCELS: self._read_and_cancel,
+            Use.CHANNELS: self._toggle_channel,
+            Use.CONTACTS: self._use_contact,
         }
         usual: list[Callable[[Witness, Item], object]] = [
             *[lambda witness, item: self.read(witness, item, Mode.ANY)] * 6,
@@ -141,6 +148,23 @@ class Users:
         else:
             self._world.note(f"{process.id} unfollows {publisher}")
             process.node.unfollow(process.now, publisher)
+
+    def _toggle_channel(self, witness: Witness, item: Item) -> None:
+        process, publisher = witness.process, publisher_of(item)
+        if publisher in process.node.social_state(process.now).by_hand:
+            self._world.note(f"{process.id} unsubscribes from {publisher}")
+            process.node.unsubscribe(process.now, publisher)
+        else:
+            self._world.note(f"{process.id} subscribes to {publisher}")
+            process.node.subscribe(process.now, publisher)
+
+    def _use_contact(self, witness: Witness, _: Item) -> None:
+        process, other = witness.process, self._random.choice(self.running()).process
+        if any(contact.peer == other.id for contact in process.node.contacts(process.now).cached):
+            self.reach(process, other.id)
+        elif other is not process:
+            self._world.note(f"{process.id} is given the contact of {other.id}")
+            process.node.add_contact(process.now, other.node.contacts(other.now).own)
 
     def _edit_at_master(self, _: Witness, item: Item) -> None:
         master = self._world.network.processes.get(publisher_of(item))
@@ -210,6 +234,8 @@ class Users:
                 told = ", ".join(map(shown, records))
                 self._world.note(f"{process.id} feed {publisher}: [{told}] {cursor} fresh={fresh}")
                 self.witnesses[process].feed_changed(event)
+            case events.KeptChanged():
+                process.after(process.peer.disk.save_ticks, partial(self._world.keep, process))
             case events.Met(endpoint):
                 self._world.remembered[process.id][endpoint.peer] = endpoint
 
@@ -217,7 +243,8 @@ class Users:
         done = self.waiting[process].pop(request, None)
         if done is None:
             raise BrokenPromiseError(Check.PENDING, f"{process.id} ended request #{request} twice")
-        self.results[result.reason if isinstance(result, Failure) else type(result).__name__] += 1
+        kind = result.reason if isinstance(result, Failure) else type(result).__name__
+        self.results["social hit" if isinstance(result, Answer) and result.social else kind] += 1
         self._world.note(f"{process.id} #{request} -> {described(result)}")
         done(result)
 
@@ -225,7 +252,7 @@ class Users:
 def described(result: Result) -> str:
     match result:
         case Answer(content, fresh):
-            return f"{shown(content.record)}, fresh={fresh}"
+            return f"{shown(content.record)}, fresh={fresh}{' (social)' * result.social}"
         case Written(record):
             return f"written {shown(record)}"
         case Failure(reason, detail):

@@ -15,6 +15,8 @@ class Check(StrEnum):
     READS = "reads"
     PINS = "pins"
     FEEDS = "feeds"
+    CHANNELS = "channels"
+    CONTACTS = "contacts"
     STRANDED = "stranded"
     PENDING = "pending"
     LEAK = "leak"

@@ -13,6 +13,7 @@ from tidings_lab.sim.links import End
 from tidings_lab.sim.network import Network
 from tidings_lab.sim.process import Peer, Process
 from tidings_protocol.fields import Endpoint
+from tidings_protocol.kept import Kept
 from tidings_protocol.keys import Ed25519Keys, Keys, TrustingKeys
 from tidings_protocol.messages import Message
 from tidings_protocol.names import PeerId
@@ -59,6 +60,8 @@ class World:
         self.masters = self.peers[: plan.masters]
         self.items = [f"{peer.keys.id}/{path}" for peer in self.masters for path in plan.paths]
         self.remembered: defaultdict[PeerId, dict[PeerId | None, Endpoint]] = defaultdict(dict)
+        self.kept: defaultdict[PeerId, list[bytes]] = defaultdict(list)
+        """Each state that a peer has saved for its next start, the latest last."""
         self.on_started: Callable[[Process], None] = lambda process: None
 
     def random(self, purpose: str) -> Random:
@@ -76,7 +79,13 @@ class World:
         remembered = list(self.remembered[peer.keys.id].values())
         epoch_s = self._starts.uniform(0, MAX_CLOCK_OFFSET_S)
         self.note(f"{peer.keys.id} starts at {peer.address}")
-        self.on_started(self.network.start(peer, [self.seed_peer.address], remembered, epoch_s))
+        saved = self.kept[peer.keys.id]
+        kept = Kept.from_bytes(saved[-1]) if saved else None
+        self.network.start(peer, [self.seed_peer.address], remembered, epoch_s, kept)
+        self.on_started(self.network.processes[peer.keys.id])
+
+    def keep(self, process: Process) -> None:
+        self.kept[process.id].append(process.node.kept().to_bytes())
 
 
 def _keys(name: str, secrets: Random | None) -> Keys:
