@@ -33,9 +33,7 @@ _LISTING = "\n".join(f"  {name:<12} {one.title}" for name, one in EXPERIMENTS.it
 @click.option(
     "--repeats",
     type=click.IntRange(1, 1000),
-    default=Setup.repeats,
-    show_default=True,
-    help="Runs of each case, each with the next seed.",
+    help=f"Runs of each case, each with the next seed.  [default: {Setup.repeats}; 10 for mobility]",
 )
 @click.option("--seed", type=int, default=Setup.seed, show_default=True, help="The first seed.")
 @click.option(
@@ -81,7 +79,8 @@ def command(name: str, out: Path | None, jobs: int | None, runs: Path | None, **
     After an interruption, the same command goes on from the runs that had finished. At scale 1 an
     experiment takes hours; try --scale 0.02 first.
     """
-    experiment, setup = EXPERIMENTS[name], Setup(**size)
+    experiment = EXPERIMENTS[name]
+    setup = Setup(**{**size, "repeats": size["repeats"] or experiment.repeats})
     choose_cases(experiment, setup)  # Wrong usage should leave no folder behind.
     out = out or Path("results", name)
     prepare_report(out)

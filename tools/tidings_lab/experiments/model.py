@@ -59,6 +59,8 @@ class Case(NamedTuple):
     labels: Mapping[str, str | float]
     """What sets this case apart from the others: the first columns of its row."""
     scenario: Scenario
+    most_repeats: int | None = None
+    """For a case that is not worth as many runs as the others."""
 
 
 class Outcome(NamedTuple):
@@ -108,3 +110,5 @@ class Experiment:
     takes_trace: bool = False
     simulate: Simulate = simulate
     frame: Callable[[Setup, Sequence[Run]], Frame] = update_paper_frame
+    repeats: int = Setup.repeats
+    """As in its paper, unless the user says."""

@@ -38,13 +38,21 @@ def run_experiment(
     experiment: Experiment, setup: Setup, saved: SavedRuns, jobs: int, say: Callable[[str], None]
 ) -> Report:
     cases = choose_cases(experiment, setup)
-    seeds = range(setup.seed, setup.seed + setup.repeats)
     # Seed by seed, so that what an interruption leaves is a whole experiment with fewer repeats.
-    scenarios = [replace(case.scenario, seed=seed) for seed in seeds for case in cases]
+    turns = [
+        (at, repeat)
+        for repeat in range(setup.repeats)
+        for at, case in enumerate(cases)
+        if repeat < (case.most_repeats or setup.repeats)
+    ]
+    scenarios = [replace(cases[at].scenario, seed=setup.seed + repeat) for at, repeat in turns]
     runs = _run_all(experiment, scenarios, saved, jobs, say)
     for warning in dict.fromkeys(warning for run in runs for warning in run["warnings"]):
         say(f"warning: {warning}")
-    outcomes = [Outcome(case.labels, runs[at :: len(cases)]) for at, case in enumerate(cases)]
+    by_case: list[list[Run]] = [[] for _ in cases]
+    for (at, _), run in zip(turns, runs, strict=True):
+        by_case[at].append(run)
+    outcomes = [Outcome(case.labels, own) for case, own in zip(cases, by_case, strict=True)]
     return _report(experiment, setup, outcomes)
 
 
