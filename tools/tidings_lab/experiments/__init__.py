@@ -1,6 +1,6 @@
 """Whole tables and figures: many simulated runs, repeated, and reported beside the paper's own."""
 
-from tidings_lab.experiments import costs, eviction, figures, real, social
+from tidings_lab.experiments import costs, eviction, figures, mobility, real, social
 from tidings_lab.experiments.model import Experiment, Setup
 
 __all__ = ["EXPERIMENTS", "Experiment", "Setup"]
@@ -18,6 +18,7 @@ EXPERIMENTS = {
         costs.CHURN,
         costs.ABLATION,
         costs.GROWTH,
+        mobility.MOBILITY,
         social.SOCIAL,
         social.SOCIAL_SCORE,
     )
