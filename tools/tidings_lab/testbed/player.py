@@ -48,7 +48,7 @@ class Player:
     async def unpublish(self, item: int) -> None:
         await self._api.delete(self._master(item), self._name(item))
 
-    async def read(self, peer: int, item: int) -> None:
+    async def read(self, peer: int, item: int, at_s: float) -> None:
         reader = self._members[peer]
         if self._disturber.is_away(reader):
             reader = self._random.choice(self._disturber.present or [reader])
@@ -60,6 +60,7 @@ class Player:
         except RequestError as error:
             self.recorder.read_failed(read)
             phase.failed_reads += 1
+            phase.troubled(at_s)
             if read.measured:
                 self.failures[READER_LEFT if self._disturber.is_away(reader) else error.cause] += 1
             return
@@ -69,7 +70,9 @@ class Player:
             return
         for kind in ("read", "miss" if answer.hops or stale else "hit"):
             self.times[kind].add(time.monotonic() - began)
-        phase.marked_stale_reads += stale
+        if stale:
+            phase.marked_stale_reads += 1
+            phase.troubled(at_s)
         if answer.fresh and answer.version < read.version_at_issue:
             phase.old_called_fresh += 1
             phase.fresh_past_bound += self._bound.is_broken_by(item, answer.version, began)

@@ -159,7 +159,10 @@ class _Run:
                         self._start_measuring()
                     await room.acquire()
                     self._lag_s = max(self._lag_s, time.monotonic() - due)
-                    job = player.read(peer, item) if kind is Kind.READ else player.update(item)
+                    if kind is Kind.READ:
+                        job = player.read(peer, item, time.monotonic() - origin)
+                    else:
+                        job = player.update(item)
                     requests.create_task(job).add_done_callback(lambda _: room.release())
                     report(at_s)
 

@@ -32,6 +32,7 @@ _PHASE_COLUMNS = (
     READS,
     FAILED,
     Column("marked_stale_reads", "Marked stale"),
+    Column("troubled_until_s", "Either, until", ",.1f"),
     Column("old_called_fresh", "Old, called fresh"),
     Column("fresh_past_bound", "Past the bound"),
 )

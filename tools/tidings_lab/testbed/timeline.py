@@ -40,6 +40,11 @@ class Phase:
     marked_stale_reads: int = 0
     old_called_fresh: int = 0
     fresh_past_bound: int = 0
+    troubled_until_s: float | None = None
+    """When the last read that failed, or was marked stale, was issued."""
+
+    def troubled(self, at_s: float) -> None:
+        self.troubled_until_s = max(at_s, self.troubled_until_s or 0)
 
 
 class Bound:
