@@ -20,7 +20,7 @@ import statistics
 import sys
 import tempfile
 import time
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -90,11 +90,11 @@ class Chain:
             raise click.ClickException("the body that arrived is not the one that was published")
 
     async def time_updates(
-        self, events: aiohttp.StreamReader, done: Callable[[int], bool]
+        self, events: aiohttp.StreamReader, until: asyncio.Task[float] | None = None
     ) -> list[float]:
         """Milliseconds from the start of each small write until the last peer reports it."""
         delays: list[float] = []
-        while not done(len(delays)):
+        while len(delays) < IDLE_UPDATES if until is None else not until.done():
             began = time.perf_counter()
             version = json.loads(await self._request("PUT", 0, "small", data=b"x" * 100))["version"]
             while not re.search(rb'"version": ?%d\b' % version, await events.readuntil(b"\n\n")):
@@ -212,7 +212,7 @@ def spread(delays: list[float]) -> dict[str, float]:
 
 async def three_hops(chain: Chain, size: int, rounds: int) -> dict[str, Any]:
     async with chain.watching() as events:
-        idle = await chain.time_updates(events, lambda count: count >= IDLE_UPDATES)
+        idle = await chain.time_updates(events)
         before = [peer.memory_mib("VmRSS") for peer in chain.peers]
         for peer in chain.peers:
             peer.forget_peak()
@@ -220,7 +220,7 @@ async def three_hops(chain: Chain, size: int, rounds: int) -> dict[str, Any]:
         for number in range(rounds):
             await chain.publish(f"far{number}", size)
             fetch = asyncio.create_task(chain.fetch(HOPS, f"far{number}"))
-            busy += await chain.time_updates(events, lambda _, fetch=fetch: fetch.done())
+            busy += await chain.time_updates(events, until=fetch)
             seconds.append(await fetch)
             await chain.verify(HOPS, f"far{number}")
     peaks = [peer.memory_mib("VmHWM") for peer in chain.peers]
