@@ -18,6 +18,8 @@ from tidings_protocol.names import BadNameError, check_item, parse_name
 
 PROTOCOL_VERSION = 1
 MAX_MESSAGE_BYTES = 1024 * 1024
+MAX_NOTE_BYTES = MAX_MESSAGE_BYTES - 64 * 1024
+"""It leaves room for the longest route, so a note that one peer takes, the next takes too."""
 
 _LINK_MESSAGES: dict[int, type] = {
     1: m.Ping,
@@ -144,10 +146,12 @@ def _decode_routed(fields: tuple[Any, ...]) -> m.Routed:
     if kind is not None:
         return m.Routed(route, position, _validate(kind, inner[1:]))
     try:
-        # The unpacker allows deeper nesting than the packer that must pass this note on.
-        msgpack.packb(fields)
+        # The packer that must pass this note on allows less nesting, and may write more bytes.
+        size = len(msgpack.packb((inner,))) - 1
     except ValueError:
         raise MalformedError("a note is nested too deeply") from None
+    if size > MAX_NOTE_BYTES:
+        raise MalformedError(f"a note of {size} bytes is over {MAX_NOTE_BYTES}")
     return m.Routed(route, position, m.Unknown(inner))
 
 

@@ -6,7 +6,7 @@ from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
 
 from tidings_protocol.names import PeerId, owns, peer_id
-from tidings_protocol.records import Content, body_matches
+from tidings_protocol.records import Content, Record, body_matches
 
 
 class Keys(Protocol):
@@ -21,6 +21,10 @@ class Keys(Protocol):
 
     def verify_content(self, content: Content) -> bool:
         """Whether the item's master signed the record, and the body is the one that it names."""
+
+
+def is_genuine(keys: Keys, record: Record) -> bool:
+    return keys.verify(record.publisher, record.key, record.signed_bytes(), record.signature)
 
 
 class Ed25519Keys:
@@ -43,9 +47,7 @@ class Ed25519Keys:
 
     def verify_content(self, content: Content) -> bool:
         record = content.record
-        return body_matches(content.body, record.size, record.digest) and self.verify(
-            record.publisher, record.key, record.signed_bytes(), record.signature
-        )
+        return body_matches(content.body, record.size, record.digest) and is_genuine(self, record)
 
 
 class TrustingKeys:

@@ -483,7 +483,7 @@ class Node:
         return m.Found(search, self.answering.ticket(), self._book.own)
 
     def _contact_learnt(self, contact: Contact) -> None:
-        self.searches.on_contact_learnt(contact.peer)
+        self.locator.on_learnt(contact)
         self.holds.hurry()
 
     def _changed(self, item: Item) -> None:

@@ -109,3 +109,12 @@ def test_whatever_the_codec_lets_in_the_node_handles_and_answers_validly(data):
         peer.node.on_message(net.now, sender.id, mutated)
         net.run_for(11)
     assert not any(peer.node.pending)
+
+
+def test_an_unknown_note_that_might_outgrow_a_message_on_its_way_is_refused():
+    # Floats of 4 bytes are passed on as floats of 8, and the next peer would blame this one.
+    note = [999, *[[0.5] * 1000] * 150]
+    data = msgpack.packb([codec.TAGS[m.Routed], [PEER, PEER], 1, note], use_single_float=True)
+    assert len(data) < codec.MAX_MESSAGE_BYTES
+    with pytest.raises(codec.MalformedError, match="note"):
+        codec.decode(data)

@@ -9,7 +9,7 @@ from tidings_protocol import messages as m
 from tidings_protocol.config import Announce, Permission
 from tidings_protocol.contacts.gossip import PUSH_BURST
 from tidings_protocol.contacts.spread import MAX_STEPS, Spread
-from tidings_protocol.events import Drop, Dropped, HeldChanged
+from tidings_protocol.events import Drop, Dropped, HeldChanged, KeptChanged
 from tidings_protocol.kept import Kept, UnreadableError
 
 
@@ -239,3 +239,25 @@ def test_a_master_that_moves_rejoins_and_its_readers_follow():
     assert (last.content.body, last.fresh) == (b"v2", True)
     assert knows(reader, master)
     assert len(master.node.neighbours) >= 2
+
+
+def test_a_leaser_that_missed_a_move_takes_a_new_lease():
+    net, mover, _, leaser = agents("m>a a>m l>a l>m")
+    mover.node.on_message(net.now, leaser.id, m.Routed((leaser.id, mover.id), 1, m.Release()))
+    mover.move("elsewhere")
+    net.flush()
+    leaser.call("reach", mover.id)
+    net.run_for(1)
+
+    mover.move("further")
+    net.flush()
+
+    assert knows(leaser, mover)
+
+
+def test_a_contact_that_has_changed_is_worth_saving():
+    net, holder, mover = agents("h>m")
+    holder.events.clear()
+    mover.move("elsewhere")
+    net.flush()
+    assert holder.emitted(KeptChanged)

@@ -268,3 +268,32 @@ def test_past_the_limit_a_read_is_refused_at_once():
     net.run_for(11)
     assert len(lonely.results) == MAX_SEARCHES + 1
     assert is_idle(net)
+
+
+def test_with_no_wait_for_a_fresh_copy_a_read_does_not_spin():
+    net = Net(old_copy_wait_s=0)
+    master, reader = net.graph("m-r")
+    net.stall(master, reader)
+    reader.begin("read", master.item("x"))
+    (timer,) = [timer for at, *_, timer in net.timers if at == net.now]
+    net.timers.clear()
+
+    reader.node.on_timer(net.now, timer)
+
+    assert all(at > net.now for at, *_ in net.timers)
+
+
+def test_a_master_keeps_a_limited_number_of_subscriptions_to_paths_that_it_lacks(monkeypatch):
+    monkeypatch.setattr("tidings_protocol.content.roots.MAX_AWAITED", 2)
+    net = Net()
+    master, reader = net.graph("m-r")
+    master.put("real", b"")
+
+    def tied(path):
+        reader.read(master.item(path), Mode.SUBSCRIBE)
+        view = reader.entry(master.item(path))
+        return view is not None and view.attached
+
+    assert [tied(path) for path in ("a", "b", "c", "real")] == [True, True, False, True]
+    master.put("a", b"")
+    assert tied("c")

@@ -245,3 +245,42 @@ def test_those_followed_and_the_interests_are_kept_across_a_restart():
 
     assert reader.read(author.item("x"), Mode.CACHED).social
     assert list(reader.node.social_state(net.now).scores) == [other.id]
+
+
+def test_the_bodies_that_a_channel_reads_stay_within_its_own_budgets():
+    net, author, _, reader = followed(social_channel_bytes=500_000)
+    for number in range(8):
+        author.put(f"p{number}", bytes([number]) * 100_000)
+        net.run_for(2)
+
+    assert local(reader, author.item("p7")).social
+    assert sum(map(len, reader.blobs.whole.values())) <= 500_000
+    assert not any(view.attached for view in reader.node.entries(net.now) if not view.held)
+
+
+def test_followers_do_not_all_ask_the_author_for_a_body_at_once():
+    net = Net(real=False)
+    author, _, *followers = net.graph("m-a " + " ".join(f"a-f{n}" for n in range(10)))
+    for follower in followers:
+        follower.node.subscribe(net.now, author.id)
+    net.run_for(3)
+    net.sent.clear()
+
+    author.put("medium", b"m" * 60_000)
+    net.run_for(2)
+
+    assert all(local(follower, author.item("medium")).social for follower in followers)
+    assert net.sent[m.Reply] <= len(followers) + 2
+
+
+def test_an_old_followed_item_is_as_old_as_the_last_feed_that_its_channel_took():
+    net, author, _, reader = followed(social_channel_bytes_per_s=100, path_cache_items=0)
+    author.put("last taken", b"")
+    net.run_for(50)
+    author.put("storm", b"s" * 5000)
+    author.node.answering.answer = lambda *question: None  # So the channel never catches up.
+    net.run_for(100)
+
+    answer = reader.read(author.item("old"), Mode.CACHED)
+
+    assert (answer.fresh, answer.age_s) == (False, pytest.approx(100))

@@ -5,7 +5,7 @@ from tidings_protocol import messages as m
 from tidings_protocol.config import Permission
 from tidings_protocol.content.entry import Role
 from tidings_protocol.content.reads import Mode
-from tidings_protocol.content.transfers import WINDOW_CHUNKS
+from tidings_protocol.content.transfers import WINDOW_CHUNKS, Body
 from tidings_protocol.fields import CHUNK_BYTES
 from tidings_protocol.questions import Reason
 
@@ -160,3 +160,40 @@ def test_the_master_fetches_a_large_write_only_if_it_would_apply_it():
 
     assert writer.put("big", NEW, to=master).record.version == 2
     assert list(master.blobs.whole.values()) == [NEW]
+
+
+def test_a_write_cannot_give_a_body_that_the_master_has_another_size():
+    _, _, master, writer = publish("m-w", m={"allow_write": (Permission("", "*"),)})
+    for size in (len(OLD) - 1, len(OLD) + 1):
+        assert writer.put("copy", OLD, to=master, size=size).reason is Reason.FORBIDDEN
+
+
+def test_an_old_copy_keeps_its_age_while_the_next_body_is_on_its_way():
+    net, big, master, a = publish("m-a")
+    a.read(big)
+    net.part(master, a)
+    master.put("big", NEW)
+    net.run_for(100)
+    net.blocked.clear()
+    net.stalled |= {(master.id, a.id), (a.id, master.id)}
+    net.run_until(lambda: a.node.neighbours)
+    net.stalled.clear()
+    a.begin("read", big)
+    step_until_part_has_come(net, a)
+
+    assert a.read(big, Mode.CACHED).age_s >= 100
+
+
+def test_cancelling_a_transfer_calls_back_for_no_other(monkeypatch):
+    """The tree cancels in the middle of its steps, where a callback could evict its entry."""
+    monkeypatch.setattr("tidings_protocol.content.transfers.MAX_RUNNING", 1)
+    net, big, master, a = publish("m-a")
+    transfers, ended = a.node.transfers, []
+    transfers.want("running", Body(big, b"1" * 32, len(OLD)), ended.append, (a.id, master.id))
+    transfers.want("with no way", Body(big, b"2" * 32, len(OLD)), ended.append)
+
+    transfers.cancel("running")
+
+    assert not ended
+    net.run_until(lambda: ended)
+    assert not a.node.pending.transfers

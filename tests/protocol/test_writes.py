@@ -205,3 +205,43 @@ def test_a_listing_is_paged_and_costs_nothing_until_the_feed_changes():
     assert not net.sent
     master.call("write", master.id, Write.deletion("a/1"))
     assert paths("") == (["a/2", "a/3"], False)
+
+
+def test_an_acknowledgement_with_a_bad_record_does_not_cost_the_writer_its_links(monkeypatch):
+    net, master, _, writer = wiki()
+    forged = master.put("wiki/page", b"v1").record._replace(version=9)
+    monkeypatch.setattr(
+        master.node.writes, "submit", lambda *arguments: arguments[-1](Written(forged, False))
+    )
+
+    result = writer.put("wiki/page", b"v2", to=master)
+    answer = writer.read(master.item("wiki/page"))
+
+    assert not net.closes
+    assert (result.reason, answer.content.body) == (Reason.UNCERTAIN, b"v1")
+
+
+def test_a_late_word_that_a_path_is_missing_does_not_undo_a_write():
+    net, master, relay, writer = wiki()
+    request = writer.begin("read", master.item("wiki/page"))
+    missing = deliver_until(net, m.Missing, relay, writer).popleft()
+    writer.put("wiki/page", b"v1", to=master)
+
+    writer.node.on_message(net.now, relay.id, missing)
+    net.run_until(lambda: request in writer.results)
+
+    assert writer.results[request].content.body == b"v1"
+
+
+def test_a_listing_has_the_writers_last_write_even_after_the_retry_of_an_earlier_one():
+    _, master, _, writer = wiki()
+    everything = ListItems("", "", 10)
+    writer.put("wiki/a", b"", to=master, key="first")
+    writer.call("list_items", master.id, everything)
+    master.node.tree.publish = lambda item: None  # The feed lags.
+    writer.put("wiki/b", b"", to=master)
+    writer.put("wiki/a", b"", to=master, key="first")
+
+    listing = writer.call("list_items", master.id, everything)
+
+    assert [record.path for record in listing.page.records] == ["wiki/a", "wiki/b"]

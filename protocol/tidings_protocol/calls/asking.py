@@ -16,6 +16,7 @@ from tidings_protocol.content.searches import Finding, Search, Searches
 from tidings_protocol.content.transfers import Transfers
 from tidings_protocol.context import Context
 from tidings_protocol.events import Drop
+from tidings_protocol.keys import is_genuine
 from tidings_protocol.names import PeerId, feed_of
 from tidings_protocol.ports import Alarm
 from tidings_protocol.questions import (
@@ -78,7 +79,7 @@ class Asking:
         self._answering = answering
         self._calls: dict[int, _Call] = {}
         self.written: Recent[PeerId, int] = Recent(WRITTEN_PUBLISHERS)
-        """The sequence number of this peer's last write at each publisher."""
+        """The highest sequence number of this peer's writes at each publisher."""
 
     def __len__(self) -> int:
         return len(self._calls)
@@ -136,7 +137,8 @@ class Asking:
         call.unanswered -= 1
         if isinstance(verdict, Written):
             self._floors.raise_to(verdict.record)
-            self.written.put(call.master, verdict.record.sequence)
+            last = max(self.written.get(call.master, 0), verdict.record.sequence)
+            self.written.put(call.master, last)
         self._finish(call, verdict)
 
     def _open(self, call: _Call, request: m.Request, response: m.Response) -> Verdict | None:
@@ -153,7 +155,9 @@ class Asking:
             case Failure():
                 return verdict
             case Written() if isinstance(question, Write):
-                return verdict if verdict.record.item == feed + question.path else None
+                # The record becomes a floor, which this peer may have to show to its parent.
+                own = verdict.record.item == feed + question.path
+                return verdict if own and is_genuine(self._context.keys, verdict.record) else None
             case Page() if isinstance(question, ListItems | ListChanges):
                 return verdict if all(r.item.startswith(feed) for r in verdict.records) else None
             case Newest() if isinstance(question, ListNewest):

@@ -83,7 +83,10 @@ class Book:
                 listed.contact = contact
         cached = self.cache.get(contact.peer)
         if cached is not None and cached.contact != contact:
+            if cached.invalid:
+                cached.until = 0.0  # The owner did not tell of its move, so it has no such lease.
             cached.contact, cached.invalid = contact, False
+            self._context.host.emit(KeptChanged())
             self.on_learnt(contact)
         return True
 

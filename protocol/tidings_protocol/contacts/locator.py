@@ -161,6 +161,10 @@ class Locator:
             for done in self._dialling.popitem()[1]:
                 done(None)
 
+    def on_learnt(self, contact: Contact) -> None:
+        self._searches.on_contact_learnt(contact.peer)
+        self._wake()
+
     def on_moved(self) -> None:
         self._book.sign_own()
         self.announce()

@@ -159,7 +159,7 @@ class Reads:
         self._pursue(reader)
         if number not in self._readers:
             return None
-        self._wake(reader)
+        self._wake(reader, first=True)
         return number
 
     def cancel(self, number: int) -> None:
@@ -186,11 +186,11 @@ class Reads:
         if number in self._readers:
             self._wake(reader)
 
-    def _wake(self, reader: _Reader) -> None:
+    def _wake(self, reader: _Reader, first: bool = False) -> None:
         at = reader.moved_at + reader.timeout_s
         if reader.mode is Mode.ANY and self._config.tied:
             patience_ends = reader.began_at + self._config.old_copy_wait_s
-            if self._context.now < patience_ends or self._context.now == reader.began_at:
+            if first or self._context.now < patience_ends:
                 at = min(at, patience_ends)
         self._context.wake_at(at, Alarm.READ, reader.number)
 
@@ -255,9 +255,7 @@ class Reads:
             case m.OldCopy() if finding.content.record.item == flight.item:
                 self._on_old_copy(flight, route, finding)
             case m.Missing() if route[-1] == publisher_of(flight.item):
-                self._tree.forget_old(flight.item)
-                for reader in self._land(flight):
-                    self._finish(reader, _MISSING)
+                self._on_missing(flight)
             case None:
                 self._on_given_up(flight)
 
@@ -286,6 +284,14 @@ class Reads:
                 self._deliver(reader, answer._replace(fresh=False, age_s=age_s))
             else:
                 self._pursue(reader)
+
+    def _on_missing(self, flight: _Flight) -> None:
+        if floor := self._floors.version(flight.item):
+            flight.search.floor = floor  # The item has been read or written here meanwhile.
+            return
+        self._tree.forget_old(flight.item)
+        for reader in self._land(flight):
+            self._finish(reader, _MISSING)
 
     def _on_old_copy(self, flight: _Flight, route: Route, note: m.OldCopy) -> None:
         record = note.content.record
@@ -392,7 +398,7 @@ class Reads:
         elif reader.body_tries < MAX_BODY_TRIES:
             # The wait for a fresh copy begins again, and the old timer may be far off.
             reader.began_at = reader.moved_at = now
-            self._wake(reader)
+            self._wake(reader, first=True)
             self._pursue(reader)
         else:
             self._finish(reader, failure or _UNREACHABLE)

@@ -13,7 +13,13 @@ from typing import NamedTuple, Protocol, TypeAlias
 
 from tidings_protocol import messages as m
 from tidings_protocol.content.steps import ANY_LEAD, Steps
-from tidings_protocol.content.walkers import MAX_HOPS, MAX_UNCHECKED_HOPS, Start, Walkers
+from tidings_protocol.content.walkers import (
+    ERASED_PEERS,
+    MAX_HOPS,
+    MAX_UNCHECKED_HOPS,
+    Start,
+    Walkers,
+)
 from tidings_protocol.context import Context
 from tidings_protocol.links import Link
 from tidings_protocol.names import PeerId, publisher_of
@@ -269,7 +275,7 @@ class Searches:
 
     def _has_covered(self, search: Search, route: Route, check: m.Check) -> bool:
         known = len(search.seen)
-        search.seen.update(route, check.erased)
+        search.seen.update(route, check.erased[-ERASED_PEERS:])
         if len(search.seen) > known or search.steps < STEPS_PER_PEER_SEEN * known:
             return False
         if not search.covered:

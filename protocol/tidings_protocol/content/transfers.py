@@ -25,7 +25,7 @@ from tidings_protocol.routing import Route, Router
 
 MAX_RUNNING = 16
 WINDOW_CHUNKS = 32
-"""Chunks on their way to this peer, over all transfers: 2 MiB."""
+"""Chunks on their way to this peer, 2 MiB, which the transfers share. None gets over half."""
 MAX_PARKED_FETCHES = 1024
 MAX_SUSPENDED = 8
 SUSPENDED_LEASES = 5
@@ -73,14 +73,15 @@ class Transfers:
         self._entries = caches.entries
         self._by_digest: dict[bytes, _Transfer] = {}
         self._by_owner: dict[Hashable, _Transfer] = {}
-        # Every transfer is in one of these three.
+        # Every transfer is in one of these four.
         self._running: dict[int, _Transfer] = {}
         self._waiting: OrderedDict[_Transfer, None] = OrderedDict()
+        self._stranded: dict[_Transfer, None] = {}
+        """Those that had no way to go when their turn came. The next tick ends them."""
         self._suspended: dict[_Transfer, None] = {}
         self._served_at: dict[bytes, float] = {}
         """Bodies being sent. They are retained, so that an update does not cut a transfer off."""
         self._moved_at = -math.inf
-        self._starting = False
 
     def __len__(self) -> int:
         return len(self._by_digest)
@@ -94,7 +95,9 @@ class Transfers:
         urgent: bool = False,
     ) -> None:
         """Fetch a body from the item's parent, or else along `route`. It is retained while `done`
-        runs. An owner has one claim at a time."""
+        runs. An owner has one claim at a time.
+
+        This and `cancel` call back for no other claim, since the tree uses them in mid-step."""
         if owner in self._by_owner:
             return
         transfer = self._by_digest.get(body.digest)
@@ -108,10 +111,13 @@ class Transfers:
         transfer.claims[owner] = _Claim(body, done, route)
         if not transfer.route:
             self._suspended.pop(transfer, None)
+            self._stranded.pop(transfer, None)
             self._waiting[transfer] = None
             if urgent:
                 self._waiting.move_to_end(transfer, last=False)
             self._start_waiting()
+            if transfer in self._stranded and len(transfer.claims) == 1:
+                self._stop(transfer, _LOST)
 
     def cancel(self, owner: Hashable) -> None:
         transfer = self._by_owner.pop(owner, None)
@@ -142,6 +148,9 @@ class Transfers:
         for transfer in [t for t in self._running.values() if now - t.moved_at >= lease_s]:
             if transfer.route:
                 self._stop(transfer, _LOST)
+        for transfer in list(self._stranded):
+            if transfer in self._stranded:
+                self._stop(transfer, _LOST)
         for transfer in list(self._suspended):
             if now - transfer.moved_at >= SUSPENDED_LEASES * lease_s:
                 self._discard(transfer)
@@ -154,7 +163,7 @@ class Transfers:
             self._discard(transfer)
         for digest in list(self._served_at):
             self._stop_lingering(digest)
-        for table in (self._by_owner, self._running, self._waiting):
+        for table in (self._by_owner, self._running, self._waiting, self._stranded):
             table.clear()
 
     def on_link_lost(self, peer: PeerId) -> None:
@@ -228,12 +237,8 @@ class Transfers:
         return None
 
     def _start_waiting(self) -> None:
-        if self._starting:
-            return  # A transfer that fails at once calls back, and the loop below goes on.
-        self._starting = True
         while self._waiting and len(self._running) < MAX_RUNNING:
             self._start(self._waiting.popitem(last=False)[0])
-        self._starting = False
 
     def _start(self, transfer: _Transfer) -> None:
         for body, _, route in reversed(transfer.claims.values()):
@@ -247,7 +252,7 @@ class Transfers:
                 self._running[transfer.number] = transfer
                 self._ask(transfer)
                 return
-        self._stop(transfer, _LOST)
+        self._stranded[transfer] = None
 
     def _ask(self, transfer: _Transfer) -> None:
         item, digest, size = transfer.body
@@ -266,10 +271,11 @@ class Transfers:
         digest = transfer.body.digest
         self._running.pop(transfer.number, None)
         self._waiting.pop(transfer, None)
+        self._stranded.pop(transfer, None)
         transfer.route, transfer.moved_at = (), self._context.now
         transfer.early.clear()
         self._blobs.retain(digest)
-        if failure is None or not transfer.have:
+        if transfer.have in (0, transfer.body.size):
             self._discard(transfer)
         else:
             self._suspended[transfer] = None

@@ -8,17 +8,19 @@ Invariant: an attached entry's depth is above its parent's, or a detach is on it
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 from tidings_protocol.config import Eviction
-from tidings_protocol.content.caches import Caches
+from tidings_protocol.content.caches import DATA, Caches
 from tidings_protocol.content.entry import Entry, EntryView, Role
 from tidings_protocol.content.floors import Floors
 from tidings_protocol.content.master import Master
+from tidings_protocol.content.roots import Roots
 from tidings_protocol.content.shelving import Shelving
 from tidings_protocol.content.transfers import Transfers
 from tidings_protocol.context import Context
 from tidings_protocol.events import Drop
+from tidings_protocol.keys import is_genuine
 from tidings_protocol.links import Link, Links
 from tidings_protocol.messages import NO_GRANT, Ahead, Detach, Prune, Reply, Update
 from tidings_protocol.names import Item, PeerId, is_feed
@@ -48,8 +50,7 @@ class Tree:
         self._floors = floors
         self._master = master
         self._on_held_changed = on_held_changed
-        self._roots: dict[Item, dict[PeerId, int]] = {}
-        """The children of this master's own items."""
+        self._roots = Roots()
         self.shelving = Shelving(
             context, caches, transfers, self._prune_if_idle, self._on_evicted, self._notify
         )
@@ -71,18 +72,24 @@ class Tree:
         self._refuse_forgery(link)
         return False
 
-    def adopt(self, item: Item, entry: Entry | None, child: Link) -> int:
-        """Rule 2: call this in the step that sends the reply. `entry` is None at the master."""
-        if entry is not None and entry.depth >= MAX_DEPTH and self._is_tied(item):
+    def adopt(self, entry: Entry, child: Link) -> int:
+        """Rule 2: call this in the step that sends the reply."""
+        if entry.depth >= MAX_DEPTH and self._is_tied(entry.item):
             return NO_GRANT  # Rule 9.
         grant = self._context.number()
-        if self._config.push_updates or is_feed(item):
+        if self._is_pushed(entry.item):
             child.in_tree = True
-            if entry is None:
-                self._roots.setdefault(item, {})[child.peer] = grant
-            else:
-                entry.children[child.peer] = grant
-                self._caches.on_relinked(entry)
+            entry.children[child.peer] = grant
+            self._caches.on_relinked(entry)
+        return grant
+
+    def adopt_as_master(self, record: Record, child: Link) -> int:
+        grant = self._context.number()
+        if self._is_pushed(record.item):
+            child.in_tree = True
+            if not self._roots.add(record.item, child.peer, grant, exists=record.version > 0):
+                self._context.drop(Drop.TABLE_FULL)
+                return NO_GRANT
         return grant
 
     def pass_reply(self, link: Link, reply: Reply, onward: Link | None) -> None:
@@ -95,7 +102,7 @@ class Tree:
         if onward is not None:
             content, depth, grant = reply.content, reply.depth + 1, NO_GRANT
             if entry is not None and (offer := self._offer_from(entry, content)) is not None:
-                content, depth, grant = offer, entry.depth, self.adopt(entry.item, entry, onward)
+                content, depth, grant = offer, entry.depth, self.adopt(entry, onward)
             search, route, sent_at, position, hops, *_, age_s = reply
             self._send(
                 onward.peer,
@@ -111,7 +118,8 @@ class Tree:
 
     def publish(self, item: Item) -> None:
         """Push the master's new version of one of its own items."""
-        if children := self._roots.get(item):
+        self._roots.on_published(item)
+        if children := self._roots.children(item):
             self._push(children, self._master.content_or_absence(item))
         if item in self._caches.held:
             self._on_held_changed(item)
@@ -131,6 +139,11 @@ class Tree:
         entry = self._caches.entries.get(item)
         if entry is not None and not entry.attached and item not in self._caches.held:
             self.shelving.evict(entry)
+
+    def drop_copy(self, item: Item) -> None:
+        entry = self._caches.entries.get(item)
+        if entry is not None and entry.shelf == DATA:
+            self.shelving.demote(entry)
 
     def set_held(self, item: Item, held: bool) -> None:
         (self._caches.held.add if held else self._caches.held.discard)(item)
@@ -171,9 +184,13 @@ class Tree:
 
     def on_prune(self, link: Link, prune: Prune) -> None:
         entry = self._caches.entries.get(prune.item)
-        children = self._roots.get(prune.item, {}) if entry is None else entry.children
-        if self._ends_adoption(prune, children.get(link.peer)):
-            self._lose_child(prune.item, entry, link.peer)
+        children = self._roots.children(prune.item) if entry is None else entry.children
+        if not self._ends_adoption(prune, children.get(link.peer)):
+            return
+        if entry is None:
+            self._roots.remove(prune.item, link.peer)
+        else:
+            self._lose_child(entry, link.peer)
 
     def on_ahead(self, link: Link, ahead: Ahead) -> None:
         record = ahead.record
@@ -181,8 +198,7 @@ class Tree:
         at_master = self._master.owns(record.item)
         if not at_master and (entry is None or not entry.attached or entry.record.covers(record)):
             return  # An update or a detach is already on its way down.
-        keys = self._context.keys
-        if not keys.verify(record.publisher, record.key, record.signed_bytes(), record.signature):
+        if not is_genuine(self._context.keys, record):
             self._refuse_forgery(link)
         elif at_master:
             self.on_master_behind(record)
@@ -199,12 +215,11 @@ class Tree:
     def on_link_lost(self, link: Link) -> None:
         if not link.in_tree:
             return
-        for item in [item for item, children in self._roots.items() if link.peer in children]:
-            self._lose_child(item, None, link.peer)
+        self._roots.remove_everywhere(link.peer)
         for entry in self._children_of(link):
             self._lose_parent(entry, link, link.heard_at)
         for entry in [e for e in self._caches.entries.values() if link.peer in e.children]:
-            self._lose_child(entry.item, entry, link.peer)
+            self._lose_child(entry, link.peer)
 
     def describe(self, item: Item) -> EntryView | None:
         held = item in self._caches.held
@@ -212,7 +227,7 @@ class Tree:
             content = self._master.content(item)
             if content is None:
                 return None
-            children = tuple(self._roots.get(item, ()))
+            children = tuple(self._roots.children(item))
             return EntryView(
                 item, Role.MASTER, True, content.record, True, 0, None, children, held, None
             )
@@ -238,6 +253,9 @@ class Tree:
 
     def _is_tied(self, item: Item) -> bool:
         return self._config.tied or is_feed(item)
+
+    def _is_pushed(self, item: Item) -> bool:
+        return self._config.push_updates or is_feed(item)
 
     def _take_offer(self, link: Link, reply: Reply, leased: bool) -> Entry | None:
         """The attached entry that results from a reply, if the reply can give one."""
@@ -266,8 +284,8 @@ class Tree:
         record = reply.content.record
         if not record.covers(entry.record):
             self._floors.raise_to(entry.record)
-        self._set_parent(entry, link, reply.depth + 1, reply.grant)
         self._take(entry, reply.content, as_copy=True)
+        self._set_parent(entry, link, reply.depth + 1, reply.grant)
 
     def _weigh_offer(self, entry: Entry, link: Link, reply: Reply) -> None:
         record = reply.content.record
@@ -340,12 +358,7 @@ class Tree:
             self._send(child, Detach(entry.item))
         entry.children.clear()
 
-    def _lose_child(self, item: Item, entry: Entry | None, child: PeerId) -> None:
-        if entry is None:
-            del self._roots[item][child]
-            if not self._roots[item]:
-                del self._roots[item]
-            return
+    def _lose_child(self, entry: Entry, child: PeerId) -> None:
         del entry.children[child]
         self._caches.on_relinked(entry)
         if not self.shelving.is_copy(entry):
@@ -387,8 +400,8 @@ class Tree:
     def _take(self, entry: Entry, content: Content, as_copy: bool) -> None:
         """Make a version the entry's own. `Shelving.keep` must follow if it is a copy."""
         if content.record != entry.record:
-            if entry.attached and self._is_tied(entry.item):
-                entry.known_at = self._context.now
+            if entry.attached and entry.current is not None and self._is_tied(entry.item):
+                entry.known_at = self._context.now  # The bytes that are here grow old from now.
             self.shelving.stop_fetching(entry)
             entry.record = content.record
             entry.changed_at = self._context.now
@@ -396,7 +409,7 @@ class Tree:
             entry.record = content.record
             self._caches.set_content(entry, content)
 
-    def _push(self, children: dict[PeerId, int], content: Content) -> None:
+    def _push(self, children: Iterable[PeerId], content: Content) -> None:
         update = Update(content)
         for child in children:
             self._send(child, update)

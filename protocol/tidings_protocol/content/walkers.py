@@ -224,12 +224,13 @@ class Walkers:
         if child is None:
             return
         depth, age_s = 0, 0.0
-        if entry is not None:
+        if entry is None:
+            grant = self._tree.adopt_as_master(content.record, child)
+        else:
             self._caches.on_used(entry)
-            depth = entry.depth
+            depth, grant = entry.depth, self._tree.adopt(entry, child)
             if self._config.ttl_s is not None:
                 age_s = self._context.now - entry.known_at
-        grant = self._tree.adopt(query.subject, entry, child)
         position = len(route) - 2
         self._send(
             child.peer,

@@ -121,11 +121,19 @@ class Writes:
             limit = config.max_item_bytes
             detail = f"the body has {write.size} bytes, and {me} takes at most {limit}"
             return Failure(Reason.TOO_LARGE, detail)
-        if not body_matches(write.body, write.size, write.digest) or (write.deleted and write.size):
+        if not self._describes_its_body(write):
             return Failure(Reason.FORBIDDEN, "the body is not the one that the write describes")
         if write.body is not None and write.size > MAX_INLINE_BYTES:
             return Failure(Reason.TOO_LARGE, "a large body must be given through the blob store")
         return None
+
+    def _describes_its_body(self, write: Write) -> bool:
+        if not body_matches(write.body, write.size, write.digest) or (write.deleted and write.size):
+            return False
+        # No transfer will measure a large body that is here already, so its end is looked for.
+        blobs = self._context.blobs
+        here = write.body is None and blobs.has(write.digest)
+        return not here or len(blobs.read(write.digest, write.size - 1, 2)) == 1
 
     def _fetch(self, job: _Job, route: Route) -> None:
         number, write = self._context.number(), job.write

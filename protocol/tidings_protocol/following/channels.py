@@ -28,6 +28,8 @@ from tidings_protocol.tables import Allowance
 
 LINK_BURST_S = 30
 """A channel may use this many seconds of its rate at once."""
+READ_WITHIN_S = 1.0
+"""Followers spread their reads of a new body over this, so that most find a copy on the way."""
 
 
 class ChannelView(NamedTuple):
@@ -51,6 +53,8 @@ class _Channel:
     cursor: Cursor | None = None
     taken: Record | None = None
     """The last version of the feed that `items` has all the changes of."""
+    known_at: float = float("-inf")
+    """When `items` was last seen to be up to date."""
     charged: Record | None = None
     holding: bool = False
     busy: bool = False
@@ -104,9 +108,10 @@ class Channels:
             return None
         if self._is_fresh(channel):
             return Answer(content, True if self._config.tied else None, social=True)
-        feed = self._entries.get(channel.feed_item)
-        known_at = channel.asked_at if feed is None else feed.known_at
-        return Answer(content, False, age_s=max(0.0, self._context.now - known_at), social=True)
+        feed, known_at = self._entries.get(channel.feed_item), channel.known_at
+        if feed is not None and feed.record == channel.taken:
+            known_at = max(known_at, feed.known_at)
+        return Answer(content, False, age_s=self._context.now - known_at, social=True)
 
     def subscribe(self, publisher: PeerId) -> None:
         if publisher not in self._channels:
@@ -127,6 +132,9 @@ class Channels:
         if channel is None or not channel.holding or entry is None or entry.current is None:
             return
         if entry.record is not channel.charged:
+            if channel.charged == channel.taken:
+                # It was up to date until this version came, or until the feed was cut off.
+                channel.known_at = max(channel.known_at, entry.known_at)
             channel.charged = entry.record
             channel.link_bytes.charge(self._context.now, entry.record.size)
         if channel.busy or entry.record == channel.taken or not self._tree.vouches_for(entry):
@@ -186,6 +194,7 @@ class Channels:
             if change.record.sequence > cursor.sequence:
                 self._take(channel, change)
         channel.cursor, channel.taken = max(cursor, feed.cursor), content.record
+        channel.known_at = self._context.now
         return True
 
     def _catch_up(self, channel: _Channel, goal: Record) -> None:
@@ -217,7 +226,7 @@ class Channels:
         size = sum(len(content.body or b"") for content in answer.contents)
         channel.link_bytes.charge(self._context.now, size)
         # The master answered after that version of the feed was here, so nothing of it is missed.
-        channel.cursor, channel.taken = answer.cursor, goal
+        channel.cursor, channel.taken, channel.known_at = answer.cursor, goal, channel.asked_at
         self.on_changed(channel.feed_item)
 
     def _take(self, channel: _Channel, content: Content) -> None:
@@ -235,7 +244,7 @@ class Channels:
                 self._context.blobs.retain(record.digest)
             if not self._has_body(content):
                 channel.lacking[record.item] = None
-                self._read_soon(channel, 0.0)
+                self._read_soon(channel, self._context.random.uniform(0, READ_WITHIN_S))
         while (
             len(channel.items) > config.social_channel_items
             or channel.bytes > config.social_channel_bytes
@@ -272,11 +281,18 @@ class Channels:
             return
         del channel.lacking[record.item]
         channel.link_bytes.charge(self._context.now, record.size)
-        done = functools.partial(self._on_read, channel, record)
+        entry = self._entries.get(record.item)
+        was_cached = entry is not None and self._tree.shelving.is_copy(entry)
+        done = functools.partial(self._on_read, channel, record, was_cached)
         self._reads.read(record.item, Mode.ANY, None, done)
 
-    def _on_read(self, channel: _Channel, record: Record, result: Answer | Failure) -> None:
+    def _on_read(
+        self, channel: _Channel, record: Record, was_cached: bool, result: Answer | Failure
+    ) -> None:
         """If the body did not come, a user's read will look for it as usual."""
+        if not was_cached:
+            # A copy in the data cache would take room, and every update, outside the budgets.
+            self._tree.drop_copy(record.item)
         listed = channel.items.get(record.item)
         if isinstance(result, Answer) and listed and listed.record == result.content.record:
             channel.items[record.item] = result.content

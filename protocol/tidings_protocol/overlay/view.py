@@ -1,5 +1,6 @@
 """Who this peer's neighbours are, and theirs: the two-hop view."""
 
+import itertools
 from collections.abc import Callable
 
 from tidings_protocol.context import Context, Wakeup
@@ -58,10 +59,9 @@ class View:
 
     def owners(self, name: str) -> tuple[PeerId, ...]:
         if self._owners is None:
-            self._owners = {}
             lists = (link.neighbours for link in self.neighbours.values())
-            for peer in sorted({self._context.me, *self.neighbours}.union(*lists)):
-                self._owners[name_of(peer)] = (*self._owners.get(name_of(peer), ()), peer)
+            peers = sorted({self._context.me, *self.neighbours}.union(*lists))
+            self._owners = {key: tuple(ids) for key, ids in itertools.groupby(peers, name_of)}
         return self._owners.get(name, ())
 
     def on_overdue_changed(self, link: Link) -> None:
