@@ -128,6 +128,16 @@ async def test_links_use_tls_1_3_and_certificates_that_no_clock_outdates(bench):
     assert certificate.not_valid_after_utc.year == 9999
 
 
+async def test_a_python_that_cannot_name_x25519_still_links(bench, monkeypatch):
+    def refuse(context, name):
+        raise ssl.SSLError("[EC: UNKNOWN_GROUP] unknown group")
+
+    newer = await bench.end("a")
+    monkeypatch.setattr(ssl.SSLContext, "set_ecdh_curve", refuse)
+    await newer.link(await bench.end("b"))
+    await (await bench.end("c")).link(newer)
+
+
 async def test_silent_connections_are_limited_in_number_and_in_time(bench, monkeypatch):
     a, b = await bench.pair()
     monkeypatch.setattr(switchboard, "MAX_UNLINKED", 3)

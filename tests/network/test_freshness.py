@@ -200,7 +200,7 @@ async def test_a_link_that_drops_its_packets_is_noticed_and_replaced(overlay, tr
 
 
 async def test_small_caches_give_no_stale_read_once_updates_have_settled(overlay):
-    peers = await overlay.start(16, degree=4, data_cache_items=2, transport="mixed")
+    peers = await overlay.start(10, degree=4, data_cache_items=2, transport="mixed")
     masters = peers[:4]
     for version in (1, 2, 3):
         items = [

@@ -60,7 +60,7 @@ async def test_items_are_found_copied_updated_written_and_listed(overlay, transp
 @both_profiles
 async def test_a_cancelled_read_stops_its_walkers_at_their_check(overlay, transport, profile):
     master, *_, reader = peers = await overlay.start(
-        4, "chain", transport=transport, profile=profile, check_hops=1
+        5, "chain", transport=transport, profile=profile, check_hops=1
     )
     item = await published(master)
     checks = Tap(reader, m.Check, "hold")

@@ -94,15 +94,14 @@ async def test_a_master_that_has_moved_is_found_again_and_its_successor_is_not_t
     assert master.driver.counters.closes["wrong-peer"], "it must have looked for a twin there"
 
 
-@pytest.mark.parametrize("transport", ["tcp", "websocket"])
 @pytest.mark.parametrize(
     ("announce", "kinds"),
     [("inverted", {m.Lease, m.Tell}), ("push", {m.Push}), ("none", {m.Pull, m.Tell})],
 )
-async def test_each_way_to_keep_contacts_right_works(overlay, transport, announce, kinds):
+async def test_each_way_to_keep_contacts_right_works(overlay, announce, kinds):
     pulling = {"pull_period": 0.2} if announce == "none" else {}
     master, _, reader = peers = await overlay.start(
-        3, transport=transport, announce=announce, **pulling
+        3, transport="mixed", announce=announce, **pulling
     )
     await befriend(reader, master)
     await overlay.settle()

@@ -82,7 +82,9 @@ def _name(text: str) -> x509.Name:
 def _context(side: int, authority: bytes, certificate: bytes, key: bytes) -> ssl.SSLContext:
     context = ssl.SSLContext(side)
     context.minimum_version = ssl.TLSVersion.TLSv1_3
-    context.set_ecdh_curve("X25519")
+    # Early releases of Python 3.11 cannot name this group. Their default list has it too.
+    with contextlib.suppress(ssl.SSLError, ValueError):
+        context.set_ecdh_curve("X25519")
     context.check_hostname = False
     context.verify_mode = ssl.CERT_REQUIRED
     with _as_path(certificate) as certificate_path, _as_path(key) as key_path:
