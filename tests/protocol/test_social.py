@@ -274,13 +274,24 @@ def test_followers_do_not_all_ask_the_author_for_a_body_at_once():
 
 
 def test_an_old_followed_item_is_as_old_as_the_last_feed_that_its_channel_took():
-    net, author, _, reader = followed(social_channel_bytes_per_s=100, path_cache_items=0)
+    net, author, _, reader = followed(social_channel_bytes_per_s=1000, path_cache_items=0)
     author.put("last taken", b"")
     net.run_for(50)
-    author.put("storm", b"s" * 5000)
-    author.node.answering.answer = lambda *question: None  # So the channel never catches up.
-    net.run_for(100)
+    for _ in range(12):
+        author.put("storm", b"s" * 20_000)
+    author.node.answering.answer = lambda *question: None  # So the channel cannot catch up.
+    net.run_for(300)
 
     answer = reader.read(author.item("old"), Mode.CACHED)
 
-    assert (answer.fresh, answer.age_s) == (False, pytest.approx(100))
+    assert (answer.fresh, answer.age_s) == (False, pytest.approx(300))
+
+
+def test_a_channel_takes_in_a_feed_that_is_larger_than_its_whole_burst():
+    net, author, _, reader = followed(social_channel_bytes_per_s=100)
+    for body in (b"1", b"2"):
+        author.put("post", body * 5000)
+
+    net.run_until(lambda: channel(reader).fresh, limit_s=300)
+
+    assert local(reader, author.item("post")).content.body == b"2" * 5000

@@ -131,6 +131,8 @@ class Channels:
         entry = self._entries.get(feed_item)
         if channel is None or not channel.holding or entry is None or entry.current is None:
             return
+        # Judged before this version is charged, or one that is over the burst would never be taken.
+        in_debt = channel.link_bytes.wait_s(self._context.now) > 0
         if entry.record is not channel.charged:
             if channel.charged == channel.taken:
                 # It was up to date until this version came, or until the feed was cut off.
@@ -141,7 +143,7 @@ class Channels:
             return
         if not self._floors.allows(entry.record):
             return
-        if channel.link_bytes.wait_s(self._context.now):
+        if in_debt:
             # From a timer, since the tree is in the middle of a step.
             self._wait(channel, 0.0)
         elif not self._take_feed(channel, entry.current):
