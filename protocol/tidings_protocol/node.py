@@ -21,7 +21,9 @@ from tidings_protocol.content.caches import Caches, CacheUse
 from tidings_protocol.content.entry import EntryView
 from tidings_protocol.content.floors import Floors
 from tidings_protocol.content.holds import Holds
+from tidings_protocol.content.local import Local
 from tidings_protocol.content.master import Master
+from tidings_protocol.content.offers import Offers
 from tidings_protocol.content.reads import Mode, Reads
 from tidings_protocol.content.searches import Progress, Searches
 from tidings_protocol.content.steps import Steps
@@ -93,12 +95,16 @@ class Node:
         self.writes = Writes(context, store, master, tree, transfers)
         self.answering = Answering(context, router, store, self.writes)
         steps = Steps(context, view, caches)
-        self.walkers = Walkers(context, router, view, steps, caches, master, tree, self._found)
+        offers = Offers(context, links, caches, floors, master, tree)
+        self.walkers = Walkers(
+            context, router, view, steps, caches, master, tree, offers, self._found
+        )
         searches = self.searches = Searches(context, router, steps, self.walkers)
-        self.reads = Reads(context, caches, floors, master, tree, searches, transfers)
-        self.holds = Holds(context, tree, self.reads)
+        local = self._local = Local(context, caches, floors, master, tree)
+        self.reads = Reads(context, caches, floors, master, tree, local, searches, transfers)
+        self.holds = Holds(context, tree, local, self.reads)
         self.asking = Asking(context, router, floors, searches, transfers, self.answering)
-        self.feeds = Feeds(context, self.holds, self.reads, self.asking)
+        self.feeds = Feeds(context, self.holds, local, self.asking)
         self.listings = Listings(context, self.reads, self.asking)
         self.channels = Channels(context, caches, floors, tree, self.reads, self.holds, self.asking)
         self.social = Social(context, self.channels)
@@ -112,7 +118,7 @@ class Node:
         # These few calls go from a lower machine to a higher one.
         searches.contacts = self.locator
         book.on_learnt, book.on_overtaken = self._contact_learnt, self.locator.announce
-        self.reads.social_copy = self.channels.lookup
+        local.social_copy = self.channels.lookup
         self.walkers.on_own_reply = searches.on_result
         self.tree.on_master_behind = self.writes.reissue_above
         self.swaplinks.on_seeker = self.joining.compare_addresses
@@ -368,7 +374,7 @@ class Node:
     def hit(self, now: float, item: Item) -> Answer | None:
         """The answer to a read, if this peer has a fresh one. A short cut for `read`."""
         self._advance(now)
-        answer = None if self.stopped else self.reads.hit(item)
+        answer = None if self.stopped else self._local.hit(item)
         if answer is not None:
             self.social.on_lookup(publisher_of(item), self.config.social_read_weight)
         return answer
@@ -376,7 +382,7 @@ class Node:
     def held(self, now: float, item: Item) -> HeldChanged:
         """The present state of a held item."""
         self._advance(now)
-        return self.reads.peek(item)
+        return self._local.peek(item)
 
     def entry(self, now: float, item: Item) -> EntryView | None:
         self._advance(now)
@@ -492,5 +498,5 @@ class Node:
         if is_feed(item):
             self.feeds.on_changed(item)
             self.channels.on_changed(item)
-        elif (state := self.reads.peek(item)).content is not None:
+        elif (state := self._local.peek(item)).content is not None:
             self._context.host.emit(state)

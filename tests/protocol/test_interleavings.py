@@ -7,6 +7,7 @@ import pytest
 from tests.protocol.net import Net
 from tidings_protocol.config import Eviction
 from tidings_protocol.content.entry import Role
+from tidings_protocol.content.offers import Offers
 from tidings_protocol.content.tree import Tree
 from tidings_protocol.events import Answer
 
@@ -84,20 +85,28 @@ def test_every_attached_copy_hangs_from_the_master_and_has_the_last_version():
         assert not list(faults_of(seed)), f"seed {seed}"
 
 
-def take_without_pushing(tree, entry, content):
-    tree._take(entry, content, as_copy=True)
+def take_without_pushing(offers, entry, content):
+    offers._tree.take(entry, content, as_copy=True)
 
 
 BROKEN_RULES = {
-    "3 detach": ("_detach_children", lambda tree, entry: entry.children.clear()),
-    "4 prune names its grant": ("_ends_adoption", lambda tree, prune, grant: grant is not None),
-    "5 only a smaller depth": ("_is_better_parent", lambda tree, entry, reply: True),
-    "6 newer reply is an update": ("_take_newer_reply", take_without_pushing),
-    "7 no grant for an old reply": ("_offer_from", lambda tree, entry, old: entry.current or old),
+    "3 detach": (Tree, "_detach_children", lambda tree, entry: entry.children.clear()),
+    "4 prune names its grant": (
+        Tree,
+        "_ends_adoption",
+        lambda tree, prune, grant: grant is not None,
+    ),
+    "5 only a smaller depth": (Offers, "_is_better_parent", lambda _, entry, reply: True),
+    "6 newer reply is an update": (Offers, "_take_newer_reply", take_without_pushing),
+    "7 no grant for an old reply": (
+        Offers,
+        "_offer_from",
+        lambda _, entry, old: entry.current or old,
+    ),
 }
 
 
 @pytest.mark.parametrize("rule", BROKEN_RULES)
 def test_the_tree_breaks_without_rule(rule, monkeypatch):
-    monkeypatch.setattr(Tree, *BROKEN_RULES[rule])
+    monkeypatch.setattr(*BROKEN_RULES[rule])
     assert any(any(faults_of(seed)) for seed in range(SEEDS_TO_CATCH_A_BROKEN_RULE))

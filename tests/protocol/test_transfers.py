@@ -197,3 +197,17 @@ def test_cancelling_a_transfer_calls_back_for_no_other(monkeypatch):
     assert not ended
     net.run_until(lambda: ended)
     assert not a.node.pending.transfers
+
+
+def test_held_items_that_are_too_large_do_not_hold_up_the_others_of_their_publisher():
+    net, _, master, a = publish("m-a", a={"max_item_bytes": 10})
+    for path in ("huge1", "huge2", "huge3", "huge4"):
+        master.put(path, OLD)
+        a.node.hold(net.now, master.item(path))
+    master.put("small", b"")
+    net.run_for(30)
+
+    a.node.hold(net.now, master.item("small"))
+    net.run_for(1)
+
+    assert a.node.held(net.now, master.item("small")).fresh

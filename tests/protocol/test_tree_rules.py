@@ -1,5 +1,7 @@
 """One scenario for each rule of the tree, in the order of docs/protocol.md."""
 
+import pytest
+
 from tests.protocol.net import Net
 from tidings_protocol import messages as m
 from tidings_protocol.content.entry import Role
@@ -287,3 +289,23 @@ def test_an_expiring_copy_is_never_updated_and_its_age_is_inherited():
     net.run_for(3)
     assert b.read(x).content.body == b"v2"
     assert not net.sent[m.Update]
+
+
+@pytest.mark.parametrize("size", [1, 100_000])
+def test_a_copy_keeps_its_bytes_until_a_restored_master_has_caught_up(size):
+    net, x, master, a = chain("m-a")
+    master.put("x", b"2" * size)
+    backup = master.backup()
+    master.blobs.retain(master.entry(x).record.digest)
+    master.put("x", b"3" * size)
+    a.read(x)
+    master.restart(backup=backup)
+    master.node.tree.on_master_behind = lambda record: None
+    net.run_until(lambda: a.node.neighbours)
+    a.begin("read", x)
+    net.flush()
+
+    answer = a.read(x, Mode.CACHED)
+
+    assert a.entry(x).attached
+    assert (answer.content.record.version, answer.fresh) == (3, False)

@@ -8,13 +8,14 @@ import functools
 from collections import Counter, OrderedDict
 from dataclasses import dataclass, field
 
+from tidings_protocol.content.local import Local
 from tidings_protocol.content.reads import Mode, Reads
 from tidings_protocol.content.tree import Tree
 from tidings_protocol.context import Context, Wakeup
 from tidings_protocol.events import Answer
 from tidings_protocol.names import Item, PeerId, is_feed, publisher_of
 from tidings_protocol.ports import Alarm
-from tidings_protocol.questions import Failure
+from tidings_protocol.questions import Failure, Reason
 from tidings_protocol.records import Content
 
 SEARCHES_PER_PUBLISHER = 16
@@ -36,9 +37,10 @@ class _Queue:
 
 
 class Holds:
-    def __init__(self, context: Context, tree: Tree, reads: Reads) -> None:
+    def __init__(self, context: Context, tree: Tree, local: Local, reads: Reads) -> None:
         self._context = context
         self._tree = tree
+        self._local = local
         self._reads = reads
         self._counts: Counter[Item] = Counter()
         self._queues: dict[PeerId, _Queue] = {}
@@ -77,7 +79,7 @@ class Holds:
     def on_changed(self, item: Item) -> None:
         if self._stopped or item not in self._counts:
             return
-        if self._reads.peek(item).fresh:
+        if self._local.peek(item).fresh:
             if (ttl_s := self._context.config.ttl_s) is not None and not is_feed(item):
                 self._wakeup.within(ttl_s / 4)
             return
@@ -112,7 +114,7 @@ class Holds:
                 self._wakeup.within(queue.due_at - self._context.now)
                 return
             item, _ = queue.waiting.popitem(last=False)
-            if item in self._counts and not self._reads.peek(item).fresh:
+            if item in self._counts and not self._local.peek(item).fresh:
                 queue.running.add(item)
                 done = functools.partial(self._on_read, queue, item)
                 self._reads.read(item, Mode.SUBSCRIBE, None, done)
@@ -121,7 +123,7 @@ class Holds:
         queue.running.discard(item)
         if self._stopped:
             return
-        queue.reachable = item not in self._counts or self._reads.peek(item).fresh
+        queue.reachable = item not in self._counts or self._is_settled(item, result)
         if not queue.reachable:
             self._back_off(queue)
             queue.waiting[item] = None
@@ -130,6 +132,13 @@ class Holds:
             queue.delay_s = queue.due_at = 0.0
         queue.forget_at = self._context.now + self._context.config.lease_s
         self._wakeup.within(0.0)
+
+    def _is_settled(self, item: Item, result: Answer | Failure) -> bool:
+        if isinstance(result, Failure) and result.reason is Reason.TOO_LARGE:
+            # No search can help. It is enough to be in the tree, for a version that fits.
+            view = self._tree.describe(item)
+            return view is not None and view.attached
+        return self._local.peek(item).fresh
 
     def _back_off(self, queue: _Queue) -> None:
         lease_s = self._context.config.lease_s

@@ -1,7 +1,7 @@
 """Reads: from this peer's own entry, or through a search that concurrent reads share.
 
-Every answer leaves through `_finish`, which raises the floor, and is checked against the floor
-just before. That is why a running peer's answers never go back.
+Every answer is checked against the floor and then raises it: a hit in `Local`, and any other on its
+way through `_finish`. That is why a running peer's answers never go back.
 """
 
 import functools
@@ -12,14 +12,14 @@ from enum import Enum, auto
 
 from tidings_protocol import messages as m
 from tidings_protocol.content.caches import Caches
-from tidings_protocol.content.entry import Entry
 from tidings_protocol.content.floors import Floors
+from tidings_protocol.content.local import Local
 from tidings_protocol.content.master import Master
 from tidings_protocol.content.searches import MAX_SEARCHES, Finding, Progress, Search, Searches
 from tidings_protocol.content.transfers import Body, Transfers
 from tidings_protocol.content.tree import Tree
 from tidings_protocol.context import Context
-from tidings_protocol.events import Answer, Drop, HeldChanged
+from tidings_protocol.events import Answer, Drop
 from tidings_protocol.links import PING_LEASES
 from tidings_protocol.names import Item, PeerId, publisher_of
 from tidings_protocol.ports import Alarm
@@ -85,8 +85,6 @@ class _Flight:
 
 
 class Reads:
-    social_copy: Callable[[Item], Answer | None]
-
     def __init__(
         self,
         context: Context,
@@ -94,6 +92,7 @@ class Reads:
         floors: Floors,
         master: Master,
         tree: Tree,
+        local: Local,
         searches: Searches,
         transfers: Transfers,
     ) -> None:
@@ -104,6 +103,7 @@ class Reads:
         self._floors = floors
         self._master = master
         self._tree = tree
+        self._local = local
         self._searches = searches
         self._transfers = transfers
         self._readers: dict[int, _Reader] = {}
@@ -114,31 +114,6 @@ class Reads:
     def __len__(self) -> int:
         return len(self._readers)
 
-    def hit(self, item: Item) -> Answer | None:
-        followed = self.social_copy(item)
-        if followed is not None and followed.fresh is not False:
-            self._floors.raise_to(followed.content.record)
-            return followed
-        entry = self._caches.entries.get(item)
-        if entry is None:
-            content = self._master.content(item) if self._master.owns(item) else None
-            return None if content is None else Answer(content, self._fresh)
-        content = entry.current
-        if content is None or not content.record.version or not self._is_fresh(entry):
-            return None
-        self._caches.on_used(entry)
-        self._floors.raise_to(content.record)
-        return Answer(content, self._fresh)
-
-    def peek(self, item: Item) -> HeldChanged:
-        if self._master.owns(item):
-            return HeldChanged(item, self._master.content_or_absence(item), fresh=True)
-        entry = self._caches.entries.get(item)
-        if entry is None or entry.content is None or not self._floors.allows(entry.content.record):
-            return HeldChanged(item, None, fresh=False)
-        self._floors.raise_to(entry.content.record)
-        return HeldChanged(item, entry.content, entry.current is not None and self._is_tied(entry))
-
     def read(
         self,
         item: Item,
@@ -147,7 +122,7 @@ class Reads:
         done: Callable[[Answer | Failure], None],
     ) -> int | None:
         """Returns a number for `cancel` and `progress`, unless `done` has been called already."""
-        if mode in (Mode.ANY, Mode.CACHED) and (answer := self.hit(item)) is not None:
+        if mode in (Mode.ANY, Mode.CACHED) and (answer := self._local.hit(item)) is not None:
             done(answer)
             return None
         if len(self._readers) >= MAX_READS:
@@ -194,19 +169,13 @@ class Reads:
                 at = min(at, patience_ends)
         self._context.wake_at(at, Alarm.READ, reader.number)
 
-    def _is_fresh(self, entry: Entry) -> bool:
-        return self._tree.vouches_for(entry) and self._floors.allows(entry.record)
-
-    def _is_tied(self, entry: Entry) -> bool:
-        return entry.parent is not None and self._is_fresh(entry)
-
     def _pursue(self, reader: _Reader) -> None:
         item, mode = reader.item, reader.mode
         if self._master.owns(item):
             self._finish(reader, Answer(self._master.content_or_absence(item), self._fresh))
             return
         entry = self._caches.entries.get(item)
-        usable = self._is_tied if mode is Mode.SUBSCRIBE else self._is_fresh
+        usable = self._local.is_subscribed if mode is Mode.SUBSCRIBE else self._local.is_fresh
         if entry is not None and mode is not Mode.MASTER and usable(entry):
             content = entry.current
             if content is None and entry.record.large and mode is not Mode.CACHED:
@@ -217,8 +186,8 @@ class Reads:
                 self._deliver(reader, Answer(content, self._fresh))
                 return
         if mode is Mode.CACHED:
-            self._finish(reader, self._own_old_copy(item) or _NOT_CACHED)
-        elif mode is Mode.ANY and self._backing_off(item) and (old := self._own_old_copy(item)):
+            self._finish(reader, self._local.old_copy(item) or _NOT_CACHED)
+        elif mode is Mode.ANY and self._backing_off(item) and (old := self._local.old_copy(item)):
             self._finish(reader, old)
         else:
             self._search(reader)
@@ -232,7 +201,7 @@ class Reads:
                 self._finish(reader, _OVERLOADED)
                 return
             flight = _Flight(item, mode)
-            old = self._own_old_copy(item)
+            old = self._local.old_copy(item)
             flight.search = self._searches.start(
                 _GOALS[mode],
                 item,
@@ -274,7 +243,9 @@ class Reads:
         # A reply may have been held up anywhere since its walker left. After a lease, only an
         # attached entry can still vouch for it.
         sent_at, lease_s = reply.sent_at[0], self._config.lease_s
-        vouched = entry is not None and entry.record == content.record and self._is_fresh(entry)
+        vouched = (
+            entry is not None and entry.record == content.record and self._local.is_fresh(entry)
+        )
         late = self._config.tied and self._context.now > sent_at + lease_s and not vouched
         for reader in self._land(flight):
             if not late or reader.mode is Mode.MASTER:
@@ -324,18 +295,6 @@ class Reads:
             reader.flight = None
         return readers
 
-    def _own_old_copy(self, item: Item) -> Answer | None:
-        if not self._config.tied:
-            return None
-        entry, followed = self._caches.entries.get(item), self.social_copy(item)
-        if entry is None or entry.content is None:
-            return followed
-        record = entry.content.record
-        least = 1 if followed is None else followed.content.record.version
-        if record.version < least or not self._floors.allows(record):
-            return followed
-        return Answer(entry.content, False, age_s=self._context.now - entry.known_at)
-
     def _backing_off(self, item: Item) -> bool:
         until, step = self._backoff.get(item, (-math.inf, None))
         return self._context.now < until and self._searches.sure_step(item) == step
@@ -348,7 +307,7 @@ class Reads:
         ):
             return False
         # A passing reply may have tied this peer's copy meanwhile.
-        answer = self.hit(reader.item) or self._own_old_copy(reader.item)
+        answer = self._local.hit(reader.item) or self._local.old_copy(reader.item)
         met = None if flight is None else flight.old
         if met is not None and self._floors.allows(met.content.record):
             version = met.content.record.version
@@ -388,7 +347,7 @@ class Reads:
         now, record = self._context.now, answer.content.record
         if failure is None and self._floors.allows(record):
             entry = self._caches.entries.get(reader.item)
-            current = entry is not None and entry.record == record and self._is_fresh(entry)
+            current = entry is not None and entry.record == record and self._local.is_fresh(entry)
             slow = now - since > self._config.lease_s
             if answer.fresh and slow and not current and reader.mode is not Mode.MASTER:
                 answer = answer._replace(fresh=False, age_s=now - since)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 from tidings_protocol.content.caches import DATA, HINTS, RELAYS, UNSHELVED, Caches
 from tidings_protocol.content.entry import Entry
+from tidings_protocol.content.floors import Floors
 from tidings_protocol.content.transfers import Body, Transfers
 from tidings_protocol.context import Context
 from tidings_protocol.questions import Failure
@@ -16,6 +17,7 @@ class Shelving:
         self,
         context: Context,
         caches: Caches,
+        floors: Floors,
         transfers: Transfers,
         on_body_dropped: Callable[[Entry], None],
         on_evicted: Callable[[Entry], None],
@@ -23,6 +25,7 @@ class Shelving:
     ) -> None:
         self._context = context
         self._caches = caches
+        self._floors = floors
         self._transfers = transfers
         self._on_body_dropped = on_body_dropped
         self._on_evicted = on_evicted
@@ -30,6 +33,14 @@ class Shelving:
 
     def is_copy(self, entry: Entry) -> bool:
         return entry.shelf == DATA or entry.item in self._caches.held
+
+    def wants_bytes(self, entry: Entry) -> bool:
+        """Whether to take the bytes of the entry's record. Below a restored master, those that
+        are here may be the only ones that this peer can answer with."""
+        content, allows = entry.content, self._floors.allows
+        if content is None:
+            return True
+        return entry.current is None and (allows(entry.record) or not allows(content.record))
 
     def keep(self, entry: Entry) -> None:
         """Make the entry a copy, if there can be room for it."""
@@ -39,7 +50,7 @@ class Shelving:
         elif not self._make_room(entry):
             return
         record = entry.record
-        if entry.attached and entry.current is None and record.large:
+        if entry.attached and record.large and self.wants_bytes(entry):
             if self._context.blobs.has(record.digest):
                 self._on_fetched(entry, None)
             elif record.size <= self._context.config.max_item_bytes:

@@ -1,8 +1,8 @@
 """The tree down which an item's updates go, and the rules that keep it whole.
 
-The rules are numbered as in docs/protocol.md. With `Config.tied` off, what is left is the paper's
-child graph: every entry answers, and an eviction or a crash cuts the graph silently. Feeds are no
-part of that paper, and keep the rules under every profile.
+The rules are numbered as in docs/protocol.md; `offers` has 5 to 7. With `Config.tied` off, what is
+left is the paper's child graph: every entry answers, and an eviction or a crash cuts the graph
+silently. Feeds are no part of that paper, and keep the rules under every profile.
 
 Invariant: an attached entry's depth is above its parent's, or a detach is on its way to it.
 """
@@ -22,7 +22,7 @@ from tidings_protocol.context import Context
 from tidings_protocol.events import Drop
 from tidings_protocol.keys import is_genuine
 from tidings_protocol.links import Link, Links
-from tidings_protocol.messages import NO_GRANT, Ahead, Detach, Prune, Reply, Update
+from tidings_protocol.messages import NO_GRANT, Ahead, Detach, Prune, Update
 from tidings_protocol.names import Item, PeerId, is_feed
 from tidings_protocol.records import Content, Record
 
@@ -47,13 +47,15 @@ class Tree:
         self._send = context.host.send
         self._links = links
         self._caches = caches
-        self._floors = floors
         self._master = master
         self._on_held_changed = on_held_changed
         self._roots = Roots()
         self.shelving = Shelving(
-            context, caches, transfers, self._prune_if_idle, self._on_evicted, self._notify
+            context, caches, floors, transfers, self._prune_if_idle, self._on_evicted, self._notify
         )
+
+    def is_tied(self, item: Item) -> bool:
+        return self._config.tied or is_feed(item)
 
     def vouches_for(self, entry: Entry) -> bool:
         """Rule 1: only an attached entry answers as fresh."""
@@ -74,7 +76,7 @@ class Tree:
 
     def adopt(self, entry: Entry, child: Link) -> int:
         """Rule 2: call this in the step that sends the reply."""
-        if entry.depth >= MAX_DEPTH and self._is_tied(entry.item):
+        if entry.depth >= MAX_DEPTH and self.is_tied(entry.item):
             return NO_GRANT  # Rule 9.
         grant = self._context.number()
         if self._is_pushed(entry.item):
@@ -92,30 +94,6 @@ class Tree:
                 return NO_GRANT
         return grant
 
-    def pass_reply(self, link: Link, reply: Reply, onward: Link | None) -> None:
-        """Keep what a reply offers, and send it on to the next peer of its route, if any."""
-        leased = self._links.renew(link, reply.sent_at[reply.position])
-        known = self._caches.entries.get(reply.content.record.item)
-        tied = known is not None and known.parent is not None and self.vouches_for(known)
-        before = known.content if known is not None and tied else None
-        entry = self._take_offer(link, reply, leased)
-        if onward is not None:
-            content, depth, grant = reply.content, reply.depth + 1, NO_GRANT
-            if entry is not None and (offer := self._offer_from(entry, content)) is not None:
-                content, depth, grant = offer, entry.depth, self.adopt(entry, onward)
-            search, route, sent_at, position, hops, *_, age_s = reply
-            self._send(
-                onward.peer,
-                Reply(search, route, sent_at, position - 1, hops, content, depth, grant, age_s),
-            )
-        if entry is None:
-            return
-        # Only now may the entry be evicted, since its detach must follow the reply.
-        if entry.current is not None or entry.record.large:
-            self.shelving.keep(entry)
-        if entry.content is not before:
-            self._notify_unless_fetching(entry)
-
     def publish(self, item: Item) -> None:
         """Push the master's new version of one of its own items."""
         self._roots.on_published(item)
@@ -127,9 +105,9 @@ class Tree:
     def keep_old(self, content: Content, age_s: float) -> None:
         """Keep a copy that did not come down the tree, unless something better is here."""
         record = content.record
-        entry = self._caches.entries.get(record.item) or self._create(record)
+        entry = self.entry_for(record)
         if not entry.attached and entry.current != content and record.covers(entry.record):
-            self._take(entry, content, as_copy=True)
+            self.take(entry, content, as_copy=True)
             self._caches.set_content(entry, Content(entry.record, content.body))
             entry.known_at = self._context.now - age_s
             self._caches.note_trail(entry)
@@ -160,7 +138,7 @@ class Tree:
         entry = self._caches.entries.get(record.item)
         if entry is None or not entry.attached:
             return
-        if entry.parent != link.peer and self._is_tied(entry.item):
+        if entry.parent != link.peer and self.is_tied(entry.item):
             return  # Our prune is on its way there, and our parent will bring this version.
         if record.version <= entry.record.version:
             if record.version == entry.record.version and record != entry.record:
@@ -169,13 +147,12 @@ class Tree:
         if not self.is_authentic(link, update.content):
             return
         if entry.parent != link.peer:
-            self._set_parent(entry, link, entry.depth, NO_GRANT)
+            self.set_parent(entry, link, entry.depth, NO_GRANT)
         is_copy = self.shelving.is_copy(entry)
-        self._take(entry, update.content, is_copy)
-        self._push(entry.children, update.content)
+        self.push_down(entry, update.content, is_copy)
         if is_copy:
             self.shelving.keep(entry)
-            self._notify_unless_fetching(entry)
+            self.notify_unless_fetching(entry)
 
     def on_detach(self, link: Link, detach: Detach) -> None:
         entry = self._caches.entries.get(detach.item)
@@ -202,21 +179,21 @@ class Tree:
             self._refuse_forgery(link)
         elif at_master:
             self.on_master_behind(record)
-        elif entry is not None and entry.parent is not None and self._is_tied(entry.item):
+        elif entry is not None and entry.parent is not None and self.is_tied(entry.item):
             self._send(entry.parent, ahead)
 
     def on_lease_lapsed(self, link: Link) -> None:
         """Rule 10. The link may be alive, so the parent is told."""
-        for entry in self._children_of(link):
-            if self._is_tied(entry.item):
-                self._prune(link.peer, entry.item, entry.grant)
+        for entry in self._hanging_from(link):
+            if self.is_tied(entry.item):
+                self.prune(link.peer, entry.item, entry.grant)
                 self._lose_parent(entry, link, link.answered_at)
 
     def on_link_lost(self, link: Link) -> None:
         if not link.in_tree:
             return
         self._roots.remove_everywhere(link.peer)
-        for entry in self._children_of(link):
+        for entry in self._hanging_from(link):
             self._lose_parent(entry, link, link.heard_at)
         for entry in [e for e in self._caches.entries.values() if link.peer in e.children]:
             self._lose_child(entry, link.peer)
@@ -251,93 +228,64 @@ class Tree:
     def describe_all(self) -> list[EntryView]:
         return list(filter(None, map(self.describe, (*self._roots, *self._caches.entries))))
 
-    def _is_tied(self, item: Item) -> bool:
-        return self._config.tied or is_feed(item)
+    # The steps that `Offers` takes too
+
+    def leave_parent(self, entry: Entry) -> None:
+        assert entry.parent is not None
+        self.prune(entry.parent, entry.item, entry.grant)
+        self._links.by_peer[entry.parent].parents -= 1
+
+    def set_parent(self, entry: Entry, link: Link, depth: int, grant: int) -> None:
+        entry.attached = True
+        entry.parent, entry.depth, entry.grant = link.peer, depth, grant
+        link.in_tree = True
+        if self.is_tied(entry.item):
+            self._links.lean_on(link)
+        self._caches.note_trail(entry)
+        self._caches.on_relinked(entry)
+
+    def entry_for(self, record: Record) -> Entry:
+        """The item's entry, which is made if there is none. `Shelving.keep` must then follow."""
+        entry = self._caches.entries.get(record.item)
+        if entry is None:
+            entry = Entry(record.item, record, changed_at=self._context.now, known_at=-math.inf)
+            self._caches.entries[record.item] = entry
+        return entry
+
+    def take(self, entry: Entry, content: Content, as_copy: bool) -> None:
+        """Make a version the entry's own. `Shelving.keep` must follow if it is a copy."""
+        if content.record != entry.record:
+            if entry.attached and entry.current is not None and self.is_tied(entry.item):
+                entry.known_at = self._context.now  # The bytes that are here grow old from now.
+            self.shelving.stop_fetching(entry)
+            entry.record = content.record
+            entry.changed_at = self._context.now
+        if as_copy and content.body is not None and self.shelving.wants_bytes(entry):
+            entry.record = content.record
+            self._caches.set_content(entry, content)
+
+    def push_down(self, entry: Entry, content: Content, as_copy: bool) -> None:
+        """Take a newer version, and send it to the children."""
+        self.take(entry, content, as_copy)
+        self._push(entry.children, content)
+
+    def prune(self, parent: PeerId, item: Item, grant: int) -> None:
+        if self.is_tied(item):
+            self._send(parent, Prune(item, grant))
+
+    def notify_unless_fetching(self, entry: Entry) -> None:
+        if entry.current is not None:
+            self._notify(entry)
 
     def _is_pushed(self, item: Item) -> bool:
         return self._config.push_updates or is_feed(item)
-
-    def _take_offer(self, link: Link, reply: Reply, leased: bool) -> Entry | None:
-        """The attached entry that results from a reply, if the reply can give one."""
-        record = reply.content.record
-        if reply.grant == NO_GRANT:
-            return None  # Rule 7: a reply with no grant is cached by nobody.
-        if self._master.owns(record.item) or (not leased and self._is_tied(record.item)):
-            self._prune(link.peer, record.item, reply.grant)
-            return None
-        entry = self._caches.entries.get(record.item) or self._create(record)
-        if not entry.attached:
-            self._attach(entry, link, reply)
-        elif self._is_tied(entry.item):
-            self._weigh_offer(entry, link, reply)
-        else:
-            self._weigh_offer_as_in_paper(entry, link, reply)
-        # The floor keeps this peer's own readers waiting until its parent has caught up.
-        floor = self._floors.get(entry.item)
-        if floor is not None and entry.parent is not None and not entry.record.covers(floor):
-            self._send(entry.parent, Ahead(floor))
-        if self._config.ttl_s is not None and entry.record == record:
-            entry.known_at = max(entry.known_at, self._context.now - max(0.0, reply.age_s))
-        return entry
-
-    def _attach(self, entry: Entry, link: Link, reply: Reply) -> None:
-        record = reply.content.record
-        if not record.covers(entry.record):
-            self._floors.raise_to(entry.record)
-        self._take(entry, reply.content, as_copy=True)
-        self._set_parent(entry, link, reply.depth + 1, reply.grant)
-
-    def _weigh_offer(self, entry: Entry, link: Link, reply: Reply) -> None:
-        record = reply.content.record
-        from_parent = link.peer == entry.parent
-        if from_parent:
-            entry.grant = reply.grant  # Rule 5: a new grant replaces the old one.
-            entry.depth = min(entry.depth, reply.depth + 1)
-        elif self._is_better_parent(entry, reply):
-            self._leave_parent(entry)
-            self._set_parent(entry, link, reply.depth + 1, reply.grant)
-        else:
-            self._prune(link.peer, entry.item, reply.grant)
-        if record.version > entry.record.version:
-            self._take_newer_reply(entry, reply.content)
-            if entry.parent is not None and entry.parent != link.peer:
-                self._send(entry.parent, Ahead(record))
-        elif record == entry.record:
-            self._take(entry, reply.content, as_copy=True)
-
-    def _weigh_offer_as_in_paper(self, entry: Entry, link: Link, reply: Reply) -> None:
-        record = reply.content.record
-        newer = record.version > entry.record.version
-        if newer or entry.parent is None or reply.depth + 1 < entry.depth:
-            self._set_parent(entry, link, reply.depth + 1, reply.grant)
-        if record.covers(entry.record):
-            self._take(entry, reply.content, as_copy=True)
-
-    def _is_better_parent(self, entry: Entry, reply: Reply) -> bool:
-        """Rule 5. A smaller depth cannot be a descendant's, so no cycle forms."""
-        return reply.depth + 1 < entry.depth and reply.content.record.covers(entry.record)
-
-    def _take_newer_reply(self, entry: Entry, content: Content) -> None:
-        """Rule 6: the parent's update will be discarded as known, so the children need this."""
-        self._take(entry, content, as_copy=True)
-        self._push(entry.children, content)
-
-    def _offer_from(self, entry: Entry, content: Content) -> Content | None:
-        """What a new child may be given, when a reply with `content` passes.
-
-        Rule 7: a relay that has passed on a newer version has no bytes to give, and its new child
-        would never be sent that version.
-        """
-        if content.record == entry.record or not self._is_tied(entry.item):
-            return content
-        return entry.current
 
     def _ends_adoption(self, prune: Prune, grant: int | None) -> bool:
         """Rule 4: a prune may have crossed a later adoption."""
         return prune.grant == grant
 
     def _lose_parent(self, entry: Entry, link: Link, known_at: float) -> None:
-        if self._is_tied(entry.item):
+        if self.is_tied(entry.item):
             link.parents -= 1
             self._detach(entry, known_at)
         else:
@@ -366,69 +314,30 @@ class Tree:
 
     def _prune_if_idle(self, entry: Entry) -> None:
         """Rule 8: a relay with no children stays only as a hint."""
-        if entry.attached and not entry.children and self._is_tied(entry.item):
-            self._leave_parent(entry)
+        if entry.attached and not entry.children and self.is_tied(entry.item):
+            self.leave_parent(entry)
             self._detach(entry, self._context.now)
 
     def _on_evicted(self, entry: Entry) -> None:
         config = self._config
-        if entry.attached and self._is_tied(entry.item):
-            self._leave_parent(entry)
+        if entry.attached and self.is_tied(entry.item):
+            self.leave_parent(entry)
             self._detach(entry, self._context.now)
         elif Eviction.ROOT_FIRST in (config.data_cache_policy, config.path_cache_policy):
             self._detach_children(entry)  # The only way for them to learn that they are roots.
-
-    def _leave_parent(self, entry: Entry) -> None:
-        assert entry.parent is not None
-        self._prune(entry.parent, entry.item, entry.grant)
-        self._links.by_peer[entry.parent].parents -= 1
-
-    def _set_parent(self, entry: Entry, link: Link, depth: int, grant: int) -> None:
-        entry.attached = True
-        entry.parent, entry.depth, entry.grant = link.peer, depth, grant
-        link.in_tree = True
-        if self._is_tied(entry.item):
-            self._links.lean_on(link)
-        self._caches.note_trail(entry)
-        self._caches.on_relinked(entry)
-
-    def _create(self, record: Record) -> Entry:
-        entry = Entry(record.item, record, changed_at=self._context.now, known_at=-math.inf)
-        self._caches.entries[record.item] = entry
-        return entry
-
-    def _take(self, entry: Entry, content: Content, as_copy: bool) -> None:
-        """Make a version the entry's own. `Shelving.keep` must follow if it is a copy."""
-        if content.record != entry.record:
-            if entry.attached and entry.current is not None and self._is_tied(entry.item):
-                entry.known_at = self._context.now  # The bytes that are here grow old from now.
-            self.shelving.stop_fetching(entry)
-            entry.record = content.record
-            entry.changed_at = self._context.now
-        if as_copy and content.body is not None and entry.current is None:
-            entry.record = content.record
-            self._caches.set_content(entry, content)
 
     def _push(self, children: Iterable[PeerId], content: Content) -> None:
         update = Update(content)
         for child in children:
             self._send(child, update)
 
-    def _prune(self, parent: PeerId, item: Item, grant: int) -> None:
-        if self._is_tied(item):
-            self._send(parent, Prune(item, grant))
-
-    def _children_of(self, link: Link) -> list[Entry]:
+    def _hanging_from(self, link: Link) -> list[Entry]:
         # A scan, since an index by parent would cost every entry memory for a rare event.
         return [e for e in self._caches.entries.values() if e.parent == link.peer and e.attached]
 
     def _notify(self, entry: Entry) -> None:
         if entry.item in self._caches.held:
             self._on_held_changed(entry.item)
-
-    def _notify_unless_fetching(self, entry: Entry) -> None:
-        if entry.current is not None:
-            self._notify(entry)
 
     def _refuse_forgery(self, link: Link) -> None:
         self._context.drop(Drop.FORGED)

@@ -8,6 +8,7 @@ from tidings_protocol import messages as m
 from tidings_protocol.content.caches import Caches
 from tidings_protocol.content.entry import Entry
 from tidings_protocol.content.master import Master
+from tidings_protocol.content.offers import Offers
 from tidings_protocol.content.steps import Steps
 from tidings_protocol.content.tree import Tree
 from tidings_protocol.context import Context
@@ -54,6 +55,7 @@ class Walkers:
         caches: Caches,
         master: Master,
         tree: Tree,
+        offers: Offers,
         found: Callable[[int], m.Found],
     ) -> None:
         self._context = context
@@ -66,6 +68,7 @@ class Walkers:
         self._caches = caches
         self._master = master
         self._tree = tree
+        self._offers = offers
         self._found = found
         self._walks_per_tick = walks_per_tick(context.config.lease_s)
         self._waiting: dict[tuple[PeerId, int, int], _Waiting] = {}
@@ -116,7 +119,9 @@ class Walkers:
         entry = self._caches.entries.get(query.subject)
         # A walker that is back at its origin has nobody to answer or to check with.
         away = len(route) > 1
-        if away and (entry is not None or query.goal is Goal.NAME or self._is_master(query)):
+        if away and (
+            entry is not None or query.goal is Goal.NAME or self._master.owns(query.subject)
+        ):
             if self._answer(query, entry, route, sent_at, hops):
                 return
             if entry is not None:
@@ -166,12 +171,9 @@ class Walkers:
         if not self._tree.is_authentic(link, reply.content):
             return
         onward = self._router.link_to(route[position - 1]) if position else None
-        self._tree.pass_reply(link, reply, onward)
+        self._offers.pass_reply(link, reply, onward)
         if not position:
             self.on_own_reply(route[::-1], reply)
-
-    def _is_master(self, query: Query) -> bool:
-        return query.subject.startswith(self._master.feed_item)
 
     def _answer(
         self, query: Query, entry: Entry | None, route: Route, sent_at: tuple[float, ...], hops: int

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from tidings_protocol import codec
 from tidings_protocol.calls.asking import Asking
 from tidings_protocol.content.holds import Holds
-from tidings_protocol.content.reads import Reads
+from tidings_protocol.content.local import Local
 from tidings_protocol.context import Context
 from tidings_protocol.events import FeedChanged
 from tidings_protocol.links import PING_LEASES
@@ -32,10 +32,10 @@ class _Follow:
 
 
 class Feeds:
-    def __init__(self, context: Context, holds: Holds, reads: Reads, asking: Asking) -> None:
+    def __init__(self, context: Context, holds: Holds, local: Local, asking: Asking) -> None:
         self._context = context
         self._holds = holds
-        self._reads = reads
+        self._local = local
         self._asking = asking
         self._follows: dict[PeerId, _Follow] = {}
         self._retries: dict[int, _Follow] = {}
@@ -78,7 +78,7 @@ class Feeds:
 
     def _advance(self, follow: _Follow) -> bool:
         """Act on the feed as it is now. Returns whether that was reported."""
-        _, content, fresh = self._reads.peek(feed_of(follow.publisher))
+        _, content, fresh = self._local.peek(feed_of(follow.publisher))
         feed = open_feed(content) if fresh and content is not None else None
         if feed is None:
             return follow.fresh and self._report(follow, (), fresh=False)
