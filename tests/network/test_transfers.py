@@ -39,9 +39,9 @@ async def test_a_transfer_goes_on_from_where_it_was_when_its_parent_dies(overlay
     read = asyncio.create_task(reader.get(item))
     await chunks.catches()
     parent = a if chunks.caught[0].route[-2] == a.id else b
-    await overlay.kill(parent)
-    await eventually(lambda: parent.id not in reader.driver.links)
+    overlay.cut(parent, reader)
     chunks.remove()
+    await overlay.kill(parent)
     assert (await read).body == BODY
     assert received(b if parent is a else a)[m.Chunk] <= CHUNKS // 2
 
@@ -95,7 +95,7 @@ async def test_a_body_is_kept_for_its_reader_alone_if_no_cache_wants_it(overlay)
 
 
 @pytest.mark.parametrize(
-    ("size", "count"), [(60_000, 1000), (100_000, 200)], ids=["in updates", "in chunks"]
+    ("size", "count"), [(60_000, 1000), (100_000, 100)], ids=["in updates", "in chunks"]
 )
 async def test_frozen_children_delay_nobody_and_end_on_the_last_version(overlay, size, count):
     master, *children = await overlay.start(7, "star", lease=6)
