@@ -1,9 +1,8 @@
 import pytest
 
-from tests.http.test_browser import page
 from tests.testbed.fixtures import lab
 
-__all__ = ["lab", "page"]
+__all__ = ["lab"]
 
 
 @pytest.fixture

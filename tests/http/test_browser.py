@@ -4,16 +4,15 @@ import asyncio
 import os
 import shutil
 import sys
-from importlib.util import find_spec
 from pathlib import Path
 from urllib.parse import quote, urlsplit
 
 import pytest
 
+from tests.needs import require
 from tidings.testing import eventually
 
 PYTHON_DOCS = Path("/usr/share/doc/python3.11/html")
-ONLY_LOOPBACK = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE *.localhost, EXCLUDE 127.0.0.1"
 PIXEL = '<svg xmlns="http://www.w3.org/2000/svg" width="7" height="7"/>'
 
 CALL_THE_API = """async ({api, token}) => {
@@ -39,29 +38,10 @@ CALL_THE_API = """async ({api, token}) => {
 }"""
 
 
-def require(found, what):
-    if not found:
-        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(f"needs {what}")
-
-
-@pytest.fixture
-async def page():
-    chromium = shutil.which("chromium")
-    require(chromium and find_spec("playwright"), "Debian's chromium and PyPI's playwright")
-    from playwright.async_api import async_playwright
-
-    async with async_playwright() as playwright:
-        browser = await playwright.chromium.launch(executable_path=chromium, args=[ONLY_LOOPBACK])
-        page = await browser.new_page()
-        page.set_default_timeout(90_000)
-        yield page
-        await browser.close()
-
-
 @pytest.fixture
 def python_docs(tmp_path):
     """With its links followed: Debian links jQuery from outside, which `publish` would skip."""
-    require(PYTHON_DOCS.is_dir(), "Debian's python3.11-doc")
+    require(PYTHON_DOCS.is_dir(), "needs Debian's python3.11-doc")
     site = shutil.copytree(PYTHON_DOCS, tmp_path / "site")
     files = [path for path in site.rglob("*") if path.is_file() and path.name != ".buildinfo"]
     return site, files

@@ -1,4 +1,6 @@
 import contextlib
+import json
+from pathlib import Path
 
 import msgpack
 import pytest
@@ -9,6 +11,8 @@ from tests.protocol.net import Net
 from tests.protocol.samples import MESSAGES, PEER, SEALED
 from tidings_protocol import codec
 from tidings_protocol import messages as m
+
+VERSION_1 = json.loads(Path(__file__).with_name("version-1.json").read_text())
 
 
 def named(value):
@@ -31,6 +35,13 @@ def test_a_message_comes_back_as_it_went(message):
 @pytest.mark.parametrize("value", SEALED, ids=named)
 def test_a_sealed_value_comes_back_as_it_went(value):
     assert repr(codec.decode_sealed(codec.encode(value))) == repr(value)
+
+
+@pytest.mark.parametrize("value", [*MESSAGES, *SEALED], ids=named)
+def test_the_wire_format_is_that_of_protocol_version_1(value):
+    """A later version may add trailing fields, but must still read these bytes."""
+    decode = codec.decode if value in MESSAGES else codec.decode_sealed
+    assert decode(bytes.fromhex(VERSION_1[named(value)])) == value
 
 
 def test_trailing_fields_are_ignored_at_any_depth():

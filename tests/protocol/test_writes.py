@@ -107,6 +107,14 @@ def test_a_key_names_one_write():
     assert master.put("page", b"two", key="k").reason is Reason.KEY_REUSED
 
 
+def test_a_key_names_one_write_even_while_that_is_being_saved():
+    _, master, _, _ = wiki()
+    master.store.save = lambda change: None
+    master.begin("write", master.id, Write.of("one", b"")._replace(key="k"))
+
+    assert master.put("other", b"", key="k").reason is Reason.KEY_REUSED
+
+
 def test_a_writer_reads_its_own_write_while_its_copy_lags():
     net = Net()
     master, a, writer = net.graph("m-a a-w m-w", m={"allow_write": (Permission("", "*"),)})

@@ -27,6 +27,7 @@ from tidings_protocol.routing import Route
 MAX_WRITES = 4096
 
 _OVERLOADED = Failure(Reason.OVERLOADED, f"the publisher has {MAX_WRITES} writes waiting")
+_KEY_REUSED = Failure(Reason.KEY_REUSED, "this idempotency key was used for another write")
 
 Done = Callable[[Written | Failure], None]
 
@@ -51,6 +52,8 @@ class Writes:
         self._queues: dict[str, deque[_Job | Record]] = {}
         """For each busy path, what waits: writes, and records to get above."""
         self._saving: deque[tuple[str, Change, _Job | Record, bool]] = deque()
+        self._saving_keys: dict[tuple[PeerId, str], str] = {}
+        """The path of each write whose receipt is not on disk yet."""
         self._count = 0
 
     def __len__(self) -> int:
@@ -97,6 +100,9 @@ class Writes:
 
     def on_saved(self, count: int, failure: Failure | None) -> None:
         saved = [self._saving.popleft() for _ in range(count)]
+        for _, change, _, _ in saved:
+            if change.receipt is not None:
+                del self._saving_keys[change.receipt.writer, change.receipt.key]
         if failure is None:
             self._master.on_durable([change for _, change, _, _ in saved])
             for path, change, _, _ in saved:
@@ -199,11 +205,13 @@ class Writes:
         return None
 
     def _replay(self, writer: PeerId, write: Write) -> Written | Failure | None:
+        if self._saving_keys.get((writer, write.key), write.path) != write.path:
+            return _KEY_REUSED
         receipt = self._store.receipt(writer, write.key) if write.key else None
         if receipt is None:
             return None
         if receipt.fingerprint != _fingerprint(write):
-            return Failure(Reason.KEY_REUSED, "this idempotency key was used for another write")
+            return _KEY_REUSED
         return receipt.written
 
     def _save_write(self, job: _Job, current: Content | None) -> None:
@@ -214,6 +222,7 @@ class Writes:
         if write.key:
             written = Written(content.record, created)
             receipt = Receipt(job.writer, write.key, _fingerprint(write), written)
+            self._saving_keys[job.writer, write.key] = write.path
         self._save(write.path, Change(self._sequence, content, receipt), job, created)
 
     def _save_above(self, ahead: Record, current: Content | None) -> None:

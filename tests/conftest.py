@@ -1,0 +1,31 @@
+import shutil
+from importlib.util import find_spec
+
+import pytest
+
+from tests.needs import require
+
+ONLY_LOOPBACK = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE *.localhost, EXCLUDE 127.0.0.1"
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """One worker takes all the tests that need the image, so that it is built once."""
+    for item in items:
+        if "image" in item.fixturenames:
+            item.add_marker(pytest.mark.xdist_group("image"))
+
+
+@pytest.fixture
+async def page():
+    """A page in real Chromium, which can reach nothing but loopback."""
+    chromium = shutil.which("chromium")
+    require(chromium and find_spec("playwright"), "needs Debian's chromium and PyPI's playwright")
+    from playwright.async_api import async_playwright
+
+    async with async_playwright() as playwright:
+        browser = await playwright.chromium.launch(executable_path=chromium, args=[ONLY_LOOPBACK])
+        page = await browser.new_page()
+        page.set_default_timeout(90_000)
+        yield page
+        await browser.close()
