@@ -2,7 +2,6 @@
 
 import asyncio
 import itertools
-import os
 import resource
 import subprocess
 import sys
@@ -11,6 +10,7 @@ from pathlib import Path
 import pytest
 
 from tests.commands.processes import isolate, serving
+from tests.needs import require
 from tests.storage.samples import large
 from tidings import Client, Peer
 from tidings.errors import ConnectError, DiskFullError, UncertainWriteError
@@ -73,8 +73,7 @@ async def test_no_acknowledged_write_is_lost_when_the_master_is_killed(tmp_path)
 def test_a_full_disk_leaves_the_old_version_and_works_again_once_there_is_room(tmp_path):
     mounted = ["unshare", "-rm", "sh", "-c", 'mount -t tmpfs -o size=4m none "$0" && exec "$@"']
     probe = subprocess.run(["env", *mounted, tmp_path, "true"], capture_output=True, text=True)
-    if probe.returncode and os.environ.get("CI") != "true":
-        pytest.skip(f"cannot mount a small file system: {probe.stderr}")
+    require(not probe.returncode, f"cannot mount a small file system: {probe.stderr}")
     script = [sys.executable, "-m", "tests.storage.full_disk", tmp_path]
     done = subprocess.run(
         [*mounted, tmp_path, *script], cwd=Path(__file__).parents[2], capture_output=True, text=True

@@ -27,10 +27,11 @@ export function arrange(parents, root) {
   }
   // Rings are further apart near the middle, where there is least room along them.
   const deepest = Math.max(2, ...depths.values());
+  const room = order.length < parents.length ? INSIDE : 1;
   const starts = new Map([[root, 0]]);
   for (const peer of order) {
     let start = starts.get(peer);
-    const reach = INSIDE * (depths.get(peer) / deepest) ** 0.75;
+    const reach = room * (depths.get(peer) / deepest) ** 0.75;
     places[peer] = at((start + leaves.get(peer) / 2) / leaves.get(root) + 0.125, reach);
     for (const child of children[peer]) {
       starts.set(child, start);
