@@ -63,8 +63,8 @@ async def test_a_far_end_that_reads_nothing_loses_its_link_alone(bench):
     c = await bench.end("c")
     await a.link(c)
     b.links.obstruct(lambda peer: True)
-    for offset in range(MAX_WAITING_BYTES // CHUNK_BYTES + 1):
-        a.links.send(b.id, chunk(offset))
+    for path in range(MAX_WAITING_BYTES // 60_000 + 1):
+        a.links.send(b.id, update(path, 1, 60_000))
     assert b.id in a.linked, "the node must not be entered from inside its own call"
     await eventually(lambda: b.id not in a.linked)
     assert a.counters.closes == {Cause.SLOW: 1}
@@ -72,6 +72,18 @@ async def test_a_far_end_that_reads_nothing_loses_its_link_alone(bench):
     await eventually(lambda: c.messages)
     b.links.obstruct(lambda peer: False)
     await eventually(lambda: b.counters.closes == {Cause.SLOW: 1})
+
+
+async def test_too_many_chunks_are_dropped_and_the_link_lives_on(bench):
+    a, b = await bench.pair()
+    chunks = MAX_WAITING_BYTES // CHUNK_BYTES + 1
+    for offset in range(chunks):
+        a.links.send(b.id, chunk(offset))
+    a.links.send(b.id, m.Ping())
+    await eventually(lambda: len(b.messages) + a.counters.drops[Loss.BULK_FULL] == chunks + 1)
+    assert b.messages[0] == m.Ping()
+    assert a.counters.drops[Loss.BULK_FULL]
+    assert a.history == ["up"]
 
 
 async def test_a_laggard_ends_on_the_last_version(bench):

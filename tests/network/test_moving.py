@@ -1,13 +1,13 @@
 """Peers that change their address, or have none that can be dialled."""
 
 import json
-import os
 import shutil
 import subprocess
 import sys
 
 import pytest
 
+from tests.needs import require
 from tests.network import roaming
 from tests.network.probes import (
     comes_to_hold,
@@ -56,9 +56,8 @@ def test_a_running_master_whose_ip_address_changes_reaches_everybody_within_the_
 @pytest.fixture(params=list(roaming.NETWORKS))
 def family(request):
     able = all(map(shutil.which, ("ip", "unshare", "nsenter")))
-    if not (able and subprocess.run([*UNSHARE, "true"], capture_output=True).returncode == 0):
-        give_up = pytest.fail if os.environ.get("CI") == "true" else pytest.skip
-        give_up("network namespaces need Linux, root, iproute2 and util-linux")
+    able = able and subprocess.run([*UNSHARE, "true"], capture_output=True).returncode == 0
+    require(able, "network namespaces need Linux, root, iproute2 and util-linux")
     return request.param
 
 

@@ -13,6 +13,7 @@ import socket
 from collections.abc import Callable
 from typing import Any, Protocol
 
+from tidings.links.counters import Loss
 from tidings.links.credentials import Credentials
 from tidings.links.errors import Cause, LinkError
 from tidings.links.frames import Deframer, frame
@@ -109,15 +110,15 @@ class Connection(asyncio.Protocol):
         self._set_reading(False)
         self._loop.call_soon(self._deliver)
 
-    def send(self, message: Message, framed: bytes) -> bool:
-        """Queue a message for the end of this turn. Say whether it took an update's place."""
-        replaced = self._outbox.put(message, framed)
+    def send(self, message: Message, framed: bytes) -> Loss | None:
+        """Queue a message for the end of this turn. Say what was given up, if anything."""
+        loss = self._outbox.put(message, framed)
         if self._outbox.size > MAX_WAITING_BYTES:
             self._outbox = Outbox()
             self.close(LinkError(Cause.SLOW, f"over {MAX_WAITING_BYTES} bytes waited to be sent"))
         elif not self._flush_due:
             self._flush_soon()
-        return replaced
+        return loss
 
     def close(self, why: LinkError) -> None:
         """Hear nothing more, send what is queued, and say why."""

@@ -13,6 +13,7 @@ class Loss(StrEnum):
     LINK_DOWN = "link-down"
     SUPERSEDED = "superseded"
     """A later update took its place in the outbox."""
+    BULK_FULL = "bulk-full"
     UNKNOWN_KIND = "unknown-kind"
     POSTS_FULL = "posts-full"
 

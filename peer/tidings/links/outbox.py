@@ -7,6 +7,7 @@ still pass a chunk, and a new update still take the place of an old one.
 from collections import deque
 from dataclasses import dataclass
 
+from tidings.links.counters import Loss
 from tidings_protocol.messages import Message, Update, is_bulk, tree_item
 from tidings_protocol.names import Item
 
@@ -15,6 +16,9 @@ BATCH_BYTES = 64 * 1024
 
 MAX_WAITING_BYTES = 32 * 1024 * 1024
 """Twice what one commit at a master can push to a child in a single turn."""
+
+MAX_BULK_BYTES = MAX_WAITING_BYTES // 2
+"""Many honest fetchers can share one slow link. They ask again, and must not cost it its life."""
 
 _SLOT_BYTES = 128
 """About what it costs to queue a frame, so that the limit holds for tiny ones too."""
@@ -36,8 +40,11 @@ class Outbox:
         """The updates that are the last queued message about their item."""
         self.size = 0
 
-    def put(self, message: Message, frame: bytes) -> bool:
-        """Queue a message, and say whether it took the place of an update."""
+    def put(self, message: Message, frame: bytes) -> Loss | None:
+        """Queue a message, and say what was given up, if anything."""
+        bulk = is_bulk(message)
+        if bulk and self.size > MAX_BULK_BYTES:
+            return Loss.BULK_FULL
         slot = _Slot(frame)
         if type(message) is Update:
             slot.updates = item = message.content.record.item
@@ -45,13 +52,13 @@ class Outbox:
                 # In the old one's place, or a pong between the two would overtake the news.
                 self.size += len(frame) - len(old.frame)
                 old.frame = frame
-                return True
+                return Loss.SUPERSEDED
             self._replaceable[item] = slot
         elif self._replaceable and (about := tree_item(message)):
             self._replaceable.pop(about, None)
-        (self._bulk if is_bulk(message) else self._control).append(slot)
+        (self._bulk if bulk else self._control).append(slot)
         self.size += len(frame) + _SLOT_BYTES
-        return False
+        return None
 
     def take(self) -> bytes:
         """The next batch: control messages, then chunks if there is room."""

@@ -124,8 +124,8 @@ class Switchboard:
         kind = kind_of(message)
         counters.sent[kind] += 1
         counters.sent_bytes[kind] += len(framed)
-        if link.connection.send(message, framed):
-            counters.drops[Loss.SUPERSEDED] += 1
+        if loss := link.connection.send(message, framed):
+            counters.drops[loss] += 1
 
     def post(self, to: Endpoint, message: Routed) -> None:
         if to.peer is not None and to.peer in self._links:
