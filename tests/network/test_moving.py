@@ -90,7 +90,8 @@ async def test_a_master_that_has_moved_is_found_again_and_its_successor_is_not_t
     assert {link.addresses for link in links if link.peer == master.id} == {(master.address,)}
     assert master.node.stopped is None
     assert received(master)[m.Namesake]
-    assert master.driver.counters.closes["wrong-peer"], "it must have looked for a twin there"
+    if not running:  # A running master looks for a twin there before the successor has come.
+        assert master.driver.counters.closes["wrong-peer"]
 
 
 @pytest.mark.parametrize(
