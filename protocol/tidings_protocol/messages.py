@@ -392,7 +392,7 @@ def kind_of(message: Message) -> type:
 
 
 def is_bulk(message: Message) -> bool:
-    """Whether other messages may overtake this one on a link. No other may be overtaken."""
+    """Whether a link may let others overtake this message, or drop it. Not so for any other."""
     return type(message) is Routed and type(message.note) is Chunk
 
 
