@@ -54,6 +54,7 @@ _TERMS = (
     "all that peers send, hop by hop, for searches, updates and bootstrapping.\n\n"
     "Every person is a real node, on a ready-made overlay of degree 32 where a hop takes 10 ms. "
     "Nobody fails or leaves, and the lease outlasts the run, so no pings are sent or counted. "
+    "Acts are far apart beside a hop, so this is an easy test of freshness. "
     f"A peer has room for {choices.SPACE_ITEMS} items. With a social cache, {choices.SOCIAL_ITEMS} "
     f"of them go to {choices.CHANNELS} channels of {choices.CHANNEL_ITEMS} items and a feed."
 )
@@ -152,14 +153,13 @@ def _frame(setup: Setup, runs: Sequence[Run]) -> Frame:
     people, trace = runs[0]["peers"], runs[0].get("trace")
     settings: dict[str, object] = {"peers": people}
     if trace is None:
-        model, played = (
-            FRIENDS_MODEL,
-            f"{runs[0]['duration_s'] / 60:,.0f} of the paper's 360 minutes",
-        )
+        model = FRIENDS_MODEL
+        played = f"a run of {runs[0]['duration_s'] / 60:,.0f} minutes, where the paper's has 360"
     else:
-        model, played = MESSAGES_MODEL, f"{trace['played']:,} of {trace['messages']:,} messages"
+        model = MESSAGES_MODEL
+        played = f"the first {trace['played']:,} of {trace['messages']:,} messages"
         settings["trace_layout"] = trace["layout"]
-    size = f"{model}\n\nScale {setup.scale:g}: the first {played}, among {people:,} peers."
+    size = f"{model}\n\nScale {setup.scale:g}: {people:,} peers, and {played}."
     return Frame(size, settings, f"{_TERMS}\n\n“The paper” is {CITATION}.")
 
 
