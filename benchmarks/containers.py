@@ -22,13 +22,13 @@ from typing import Any
 import click
 import psutil
 
+from tidings.settings import Settings
 from tidings.values import HTTP_PORT
 from tidings_lab.sim import Scenario, simulate
+from tidings_lab.sim.clock import CYCLE_S
 from tidings_lab.testbed import lifecycle, results, tasks
-from tidings_lab.testbed.backend import numbered
 from tidings_lab.testbed.containers import Compose
 from tidings_lab.testbed.faults import parse_fault
-from tidings_lab.testbed.image import IMAGE
 from tidings_lab.testbed.replay import DURATION_S, Replay, perform, write_script
 from tidings_lab.testbed.state import State
 from tidings_lab.testbed.usage import idle_cost
@@ -40,14 +40,7 @@ STEPS = ("floor", "workload", "faults", "simulator")
 BOUND_S = Config().lease_s + 1
 CALMING_S = 10
 IDLE_S = 30
-HOP_S = 0.002
-COMPARED_SETTINGS = {
-    "data_cache_items": "25",
-    "path_cache_items": "125",
-    "contact_cache_items": "0",
-    "social": "off",
-}
-"""The simulator's defaults, which are the first paper's."""
+UNLIKE_THE_PAPER = ("data_cache_items", "path_cache_items", "contact_cache_items", "social")
 
 WORKLOAD = Replay(workload=WorkloadSpec(), bound_s=BOUND_S)
 FAULTS = Replay(
@@ -132,25 +125,18 @@ def live(command: str, peers: int, replays: dict[str, Replay], out: Path) -> Non
         tasks.run(measure(state))
 
 
-def compared(peers: int) -> dict[str, dict[str, Any]]:
-    """The same operations at the same pace, on containers and in the simulator."""
-    state = State(name=f"bench-{secrets.token_hex(3)}", kind="containers", members=numbered(peers))
-    state.image, state.settings = os.environ.get("IMAGE", IMAGE), COMPARED_SETTINGS
-
-    async def measure() -> dict[str, Any]:
-        async with lifecycle.started(state) as testbed:
-            return {**await perform(write_script(WORKLOAD, state), testbed), **testbed.timings}
-
+def simulated(peers: int) -> dict[str, Any]:
+    """The workload step's operations at its pace, with the daemon's settings."""
+    config = Settings().protocol_config()
     scenario = Scenario(
-        peers=peers,
-        settings=COMPARED_SETTINGS,
-        workload=WorkloadSpec(reads_per_cycle=WORKLOAD.reads_per_s * HOP_S),
-        cycle_s=HOP_S,
+        peers=peers + 1,
+        settings={name: getattr(config, name) for name in UNLIKE_THE_PAPER},
+        workload=WorkloadSpec(reads_per_cycle=WORKLOAD.reads_per_s * CYCLE_S),
         warmup=0,
-        cycles=round(DURATION_S / HOP_S),
+        cycles=round(DURATION_S / CYCLE_S),
         seed=WORKLOAD.seed,
     )
-    return {"containers": tasks.run(measure()), "simulator": simulate(scenario)}
+    return simulate(scenario)
 
 
 def save(out: Path, name: str, result: dict[str, Any], text: str) -> None:
@@ -174,8 +160,8 @@ def main(steps: tuple[str, ...], peers: int, command: str, out: Path) -> None:
         save(out, "floor", result, f"Ready after {result['ready_s']:.1f} s")
     if "simulator" in steps:
         shown = ("reads", "hops_median", "hops_p99", "hop_counts", "messages_per_read", "messages")
-        for name, result in compared(peers).items():
-            save(out, name, result, "\n".join(f"{key}: {result[key]}" for key in shown))
+        result = simulated(peers)
+        save(out, "simulator", result, "\n".join(f"{key}: {result[key]}" for key in shown))
 
 
 if __name__ == "__main__":

@@ -12,6 +12,8 @@ from pathlib import Path
 import psutil
 import pytest
 
+from tests.needs import require
+
 IMAGE = "tidings:test"
 ROOT = Path(__file__).parents[2]
 LAB = [sys.executable, "-c", "from tidings_lab.commands import main; main(prog_name='tidings-lab')"]
@@ -82,11 +84,6 @@ def docker(*arguments):
     done = subprocess.run(["docker", *arguments], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     return done.stdout.strip()
-
-
-def require(present, reason):
-    if not present:
-        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(reason)
 
 
 def succeeds(*command):

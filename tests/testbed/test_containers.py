@@ -8,7 +8,8 @@ import urllib.request
 
 import pytest
 
-from tests.testbed.fixtures import ROOT, docker, require, succeeds, wait_for
+from tests.needs import require
+from tests.testbed.fixtures import ROOT, docker, succeeds, wait_for
 
 pytestmark = pytest.mark.timeout(600)  # The first of these builds the image.
 

@@ -29,7 +29,6 @@ from tidings_lab.testbed.tasks import each
 
 LABEL = "org.tidings.testbed"
 STARTS_AT_ONCE = 2 * (os.cpu_count() or 1)
-REMOVALS_AT_ONCE = 16
 CONFINED = ("--read-only", "--cap-drop=ALL", "--security-opt=no-new-privileges")
 
 _COMPOSE_PROJECT = "com.docker.compose.project"
@@ -76,10 +75,11 @@ class Containers(Backend):
         await self._locate(self.state.members)
 
     async def destroy(self) -> None:
-        containers = await labelled("container", self._label)
-        for start in range(0, len(containers), REMOVALS_AT_ONCE):
-            await docker("rm", "--force", "--volumes", *containers[start:][:REMOVALS_AT_ONCE])
-        for kind in ("network", "volume"):
+        # One at a time: Docker 20.10 loses count of a network's endpoints if many go at once, and
+        # then refuses to remove the network until the engine is restarted.
+        for container in await labelled("container", self._label):
+            await docker("rm", "--force", "--volumes", container)
+        for kind in ("volume", "network"):
             for name in await labelled(kind, self._label):
                 await docker(kind, "rm", name)
 
