@@ -44,7 +44,7 @@ def test_churn_never_kills_a_peer_that_is_away():
     ("arguments", "said"),
     [
         ("--fault 5", "AT:KIND:WHO"),
-        ("--fault 5:melt:1", "kill, restart, pause, partition"),
+        ("--fault 5:melt:1", "kill, restart, pause, move, partition"),
         ("--fault 5:move:1:3", "for good"),
         ("--fault 5:kill:0", "WHO is"),
         ("--fault 5:kill:nan%", "WHO is"),
