@@ -16,7 +16,6 @@ from tidings_lab.experiments.pool import run_in_processes
 from tidings_lab.experiments.runner import choose_cases
 from tidings_lab.reports import Report, write_report
 from tidings_lab.sim import simulate
-from tidings_protocol.config import profile
 
 TINY = Setup(scale=0.001, repeats=1, warmup=10, cycles=30)
 TINY_OPTIONS = ["--scale", "0.002", "--warmup", "10", "--cycles", "60", "--jobs", "2"]
@@ -47,11 +46,12 @@ def test_table_one_has_all_fifteen_pairs_at_its_cache_sizes():
 
 
 def test_the_ablation_takes_back_every_change_one_at_a_time():
-    _, *cases, _ = choose_cases(EXPERIMENTS["ablation"], Setup())
+    default, *cases, paper = choose_cases(EXPERIMENTS["ablation"], Setup())
     settings = [case.scenario.settings for case in cases]
     assert all(len(one) == 1 for one in settings)
     together = {name: value for one in settings for name, value in one.items()}
-    assert profile("default", **together) == profile("paper")
+    assert replace(default.scenario, settings=together).config() == paper.scenario.config()
+    assert default.scenario.config() not in [case.scenario.config() for case in cases]
 
 
 def test_an_experiment_goes_on_from_the_runs_that_had_finished(tmp_path):

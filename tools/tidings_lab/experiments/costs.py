@@ -69,7 +69,7 @@ BASELINES = Experiment(
 
 def _ablation_cases(setup: Setup) -> Iterator[Case]:
     yield Case({CASE.key: "default"}, setup.scenario("default"))
-    default = config.profile("default")
+    default = setup.scenario("default").config()
     for name, value in config.PROFILES["paper"].items():
         if getattr(default, name) != value:
             label = f"{name}={str(value).lower()}"
