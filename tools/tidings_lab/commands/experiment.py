@@ -33,7 +33,7 @@ _LISTING = "\n".join(f"  {name:<12} {one.title}" for name, one in EXPERIMENTS.it
 @click.option(
     "--repeats",
     type=click.IntRange(1, 1000),
-    help=f"Runs of each case, each with the next seed.  [default: {Setup.repeats}; 10 for mobility]",
+    help=f"Runs of each case, by successive seeds.  [default: {Setup.repeats}; 10 for mobility]",
 )
 @click.option("--seed", type=int, default=Setup.seed, show_default=True, help="The first seed.")
 @click.option(
