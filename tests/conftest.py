@@ -8,6 +8,11 @@ from tests.needs import require
 ONLY_LOOPBACK = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE *.localhost, EXCLUDE 127.0.0.1"
 
 
+def pytest_make_parametrize_id(val, argname):
+    """Bytes make long ids, and those of an archive hold the time, which workers disagree on."""
+    return argname if isinstance(val, bytes) else None
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """One worker takes all the tests that need the image, so that it is built once."""
