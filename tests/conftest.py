@@ -2,6 +2,7 @@ import shutil
 from importlib.util import find_spec
 
 import pytest
+import structlog
 
 from tests.needs import require
 
@@ -19,6 +20,13 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if "image" in item.fixturenames:
             item.add_marker(pytest.mark.xdist_group("image"))
+
+
+@pytest.fixture(autouse=True)
+def _unconfigured_log():
+    """`capture_logs` leaves structlog configured, which changes where later tests' peers log."""
+    yield
+    structlog.reset_defaults()
 
 
 @pytest.fixture
